@@ -6,7 +6,6 @@ This module then applies the config to make a `Recording`, with help from `chann
 """
 
 import logging
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, SettingMismatchError, UnusedNote
+from mi_lightning.data.formats.content import Content, SettingMismatchError
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.on_disk import scaled_rows
 from mi_lightning.data.sources.files import review
@@ -52,34 +51,24 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
             large or too small for EEG.
 
     Yields:
-        Each recording, in microvolts. If `labelled` is set, there may be messages for the user
-        about the folder as a whole. One extra recording without cues then comes last, only to carry
-        these messages in its `notes`.
+        Each recording, in microvolts. If `labelled` is set, an extra recording without cues can
+        come last. Its `notes` are messages for the user about the whole folder.
     """
-    marker_counts: Counter[str] = Counter()
-    matched_entries: set[str] = set()
-    classes_by_subject: dict[str, set[str]] = {}
+    folder_check = review.FolderCheck(config)
+    marker_number_check = review.MarkerNumberCheck(config)
     physionet_runs: set[str] = set()
-    used_keys = {"variables.labels"}
-    files_with_cues: list[RecordingFile] = []
-    numbering = review.MarkerNumberCheck(config)
     folder_notes: list[str] = []
     for file, content, progress in read_contents(config, labelled, folder_notes):
         recording = _to_recording(file, content, config, mend_units)
         if labelled:
-            numbering.check(file.name, content)
-        marker_counts.update([file.ids.get("label", ""), *(m.text for m in content.markers)])
-        recording, entries = with_cues(recording, file, content, config, labelled)
-        used_keys |= content.used_keys
-        matched_entries |= entries
-        if recording.cues:
-            files_with_cues.append(file)
-        classes = classes_by_subject.setdefault(recording.subject, set())
-        classes.update(cue.label for cue in recording.cues)
+            marker_number_check.check(file.name, content)
+        recording, matched_markers = with_cues(recording, file, content, config, labelled)
+        folder_check.add_file(file, content, recording, matched_markers)
 
         notes = [f"{file.name}: {note}" for note in content.notes]
+        # In PhysioNet's files, the markers T1 and T2 mean different tasks in different runs.
         physionet_name = PHYSIONET_FILE.search(file.name)
-        if physionet_name and entries & {"T1", "T2"}:
+        if physionet_name and matched_markers & {"T1", "T2"}:
             physionet_runs.add(physionet_name["run"])
             if _mixes_physionet_tasks(physionet_runs):
                 notes.append(_MIXED_PHYSIONET_NOTE)
@@ -89,13 +78,10 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
         for note in folder_notes:
             log.warning(note)
         return
-    # To show what was not used in the files, the notes of the last file serve as an example.
-    unused = [f"{file.name}: {note}" for note in content.notes if isinstance(note, UnusedNote)]
-    unused += [note for note in folder_notes if isinstance(note, UnusedNote)]
-    review.check_classes(config, marker_counts, matched_entries, classes_by_subject, unused)
-    folder_notes += review.unused_key_notes(config, used_keys)
-    folder_notes += review.pooling_notes(files_with_cues, config)
+    folder_check.require_usable_classes(folder_notes)
+    folder_notes += folder_check.notes()
     if folder_notes:
+        # Notes reach the user only inside a recording, so repeat the last one without its trials.
         yield replace(recording, cues=(), notes=tuple(map(str, folder_notes)))
 
 
@@ -107,7 +93,10 @@ def _mixes_physionet_tasks(runs: set[str]) -> bool:
 def _to_recording(
     file: RecordingFile, content: Content, config: Files, mend_units: bool
 ) -> Recording:
-    """Make a recording, still without cues, from the EEG and EOG channels in microvolts."""
+    """Make a recording, still without cues, from a file's EEG and EOG channels in microvolts.
+
+    If `mend_units` is set, a unit that gives an impossible amplitude for EEG is corrected.
+    """
     names = channel_names(content, config.channels)
     eeg, eog = sort_channels(names, content.channel_types, config.channels)
     if not eeg:
@@ -123,6 +112,7 @@ def _to_recording(
         )
     scales = microvolt_scales(content, eeg, config, file.name, mend_units)[:, None]
     signal = scaled_rows(content.signal, eeg, scales)
+    is_cut_into_trials = signal.ndim == 3
     return Recording(
         origin=file.name,
         # With `data.channels`, a long signal stays on disk until those channels are picked.
@@ -132,9 +122,11 @@ def _to_recording(
         channels=tuple(names[row] for row in eeg),
         cues=(),
         start=content.start,
-        gaps=tuple(content.gaps),
-        skips=tuple(content.skips),
-        group_scope=file.name if signal.ndim == 3 else "",
+        gaps=tuple(content.gaps),  # the times at which the signal is interrupted
+        skips=tuple(content.skips),  # the periods in which nothing was recorded
+        # A group is a set of trials that must stay together in a split. In a file of cut trials,
+        # equal group numbers mean the same group throughout that file.
+        group_scope=file.name if is_cut_into_trials else "",
         files=(content.paired_with,) if content.paired_with else (),
         subject=file.ids["subject"],
         session=file.ids["session"],

@@ -54,6 +54,7 @@ def microvolt_scales(
     Returns:
         A factor for every channel, including those that are not EEG.
     """
+    # These factors follow from the units that the file states. They are NaN where it states none.
     stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
     configured = MICROVOLTS[config.unit] if config.unit else None
@@ -61,9 +62,9 @@ def microvolt_scales(
         default = configured or _infer_missing_scale(content, amplitude, stated[eeg], origin)
         return np.where(np.isnan(stated), default, stated)
 
-    typical = float(np.median(stated[eeg]))
-    if configured and not np.isclose(configured, typical):
-        if not is_plausible(amplitude * typical):
+    typical_scale = float(np.median(stated[eeg]))
+    if configured and not np.isclose(configured, typical_scale):
+        if not is_plausible(amplitude * typical_scale):
             content.notes.append(
                 f"the signal is read in {config.unit}, in place of the unit that the file states. "
                 "In the file's own unit, the amplitude is not plausible for EEG, so data.unit is "
@@ -73,9 +74,9 @@ def microvolt_scales(
         content.notes.append(
             f"the file states its own unit, so data.unit={config.unit} is not used for this file."
         )
-    unit = corrected_unit(typical, amplitude) if mend_units and not configured else None
+    unit = corrected_unit(typical_scale, amplitude) if mend_units and not configured else None
     if unit:
-        ratio = typical / MICROVOLTS[unit]
+        ratio = typical_scale / MICROVOLTS[unit]
         direction = "large" if ratio > 1 else "small"
         content.notes.append(
             f"in the unit that the file states, the signal is {max(ratio, 1 / ratio):,.0f} times "
@@ -83,7 +84,7 @@ def microvolt_scales(
             f"set data.unit={unit}."
         )
         return np.full_like(stated, MICROVOLTS[unit])
-    return np.where(np.isnan(stated), typical, stated)
+    return np.where(np.isnan(stated), typical_scale, stated)
 
 
 def corrected_unit(stated_microvolts: float, amplitude: float) -> str | None:

@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import CLASS_WORDS, Marker, split_words
@@ -18,6 +19,8 @@ from mi_lightning.errors import format_list
 log = logging.getLogger(__name__)
 _EXTENSION = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # The name of a sheet or a struct may follow it.
 _BASELINE = re.compile(r"(?i)base_?line|resting|eyes?[\W_]?(open|closed?)|impedance")
+_LETTERS = re.compile(r"[^\W\d_]+")  # one word, in any alphabet
+_MIN_CLASSES = 2
 _MIN_TRIALS_FOR_SEQUENCE = 6
 _MAX_MARKERS_PER_TRIAL = 20
 
@@ -57,6 +60,14 @@ class RecordingSummary:
     rate_is_measured: bool
 
 
+class _TrialCount(NamedTuple):
+    """A number of trials of one class in one recording."""
+
+    recording: RecordingSummary
+    label: str
+    n_trials: int
+
+
 def classes_from_markers(
     recordings: list[RecordingSummary], counts: Counter[str]
 ) -> dict[str, str]:
@@ -70,15 +81,16 @@ def classes_from_markers(
         A class name for each marker text that looks like a cue.
     """
     classes = likely_classes(natural_order(counts))
+    # A cue occurs many times. So look for markers that repeat within one session.
     repeated = _repeated_within_a_session(
-        (recording, marker.text, 1)
+        _TrialCount(recording, marker.text, n_trials=1)
         for recording in recordings
         for marker in recording.markers
         if marker.text in classes
     )
-    if len(repeated) < 2:
+    if len(repeated) < _MIN_CLASSES:  # Also accept markers that repeat across sessions.
         repeated = {text for text in classes if counts[text] > 1}
-    if len(repeated) > 1:
+    if len(repeated) >= _MIN_CLASSES:
         classes = {text: label for text, label in classes.items() if text in repeated}
     cues = _without_per_trial_markers(list(classes), counts, recordings)
     return {text: _without_openvibe_prefix(classes[text]) for text in cues}
@@ -89,15 +101,12 @@ def _without_openvibe_prefix(label: str) -> str:
     return label.removeprefix("OVTK_GDF_").lower() if label.startswith("OVTK_GDF_") else label
 
 
-def _repeated_within_a_session(trials: Iterable[tuple[RecordingSummary, str, int]]) -> set[str]:
-    """Return the classes that have more than one trial in at least one session.
-
-    Each item of `trials` is (recording, class, number of trials).
-    """
-    counts = Counter[tuple[str, str, str]]()
-    for recording, text, count in trials:
-        counts[recording.subject, recording.session, text] += count
-    return {text for (_, _, text), count in counts.items() if count > 1}
+def _repeated_within_a_session(trial_counts: Iterable[_TrialCount]) -> set[str]:
+    """Return the classes that have more than one trial in at least one session."""
+    totals = Counter[tuple[str, str, str]]()
+    for recording, label, n_trials in trial_counts:
+        totals[recording.subject, recording.session, label] += n_trials
+    return {label for (_, _, label), total in totals.items() if total > 1}
 
 
 def _without_per_trial_markers(
@@ -111,18 +120,21 @@ def _without_per_trial_markers(
         low, high = min(named_counts) / 2, 1.5 * max(named_counts)
         kept = [text for text in texts if text in named or low < counts[text] < high]
     else:
-        kept = _markers_that_add_up(texts, counts)
+        # The names do not show the classes. Use the markers' counts, and then their order: a
+        # marker that has the same place in every trial is not a class.
+        kept = _class_markers_by_count(texts, counts)
         fixed = set().union(*(_fixed_in_sequence(r.markers, set(texts)) for r in recordings))
-        if len(set(kept) - fixed) > 1:
+        if len(set(kept) - fixed) >= _MIN_CLASSES:
             kept = [text for text in kept if text not in fixed]
-    # A 0 that is as frequent as all the others together marks the pauses between trials.
+    # A marker 0 that is frequent enough to lie between every two trials only marks the pauses.
     nonzero = [text for text in kept if text != "0"]
-    if len(kept) > 2 and counts["0"] >= sum(counts[text] for text in nonzero) - 1:
+    n_pauses_between_trials = sum(counts[text] for text in nonzero) - 1
+    if len(kept) > _MIN_CLASSES and counts["0"] >= n_pauses_between_trials:
         return nonzero
     return kept
 
 
-def _markers_that_add_up(texts: list[str], counts: Counter[str]) -> list[str]:
+def _class_markers_by_count(texts: list[str], counts: Counter[str]) -> list[str]:
     """Use the markers' counts to separate class markers from a marker that is in every trial.
 
     For example, if `beep` occurs 40 times, and `a` and `b` occur 20 times each, the result is `a`
@@ -172,9 +184,13 @@ def classes_from_names(
     """
     tasks = [recording for recording in recordings if not _BASELINE.search(recording.name)]
     labelled = _label_by_varying_word(tasks, config) or _label_by_varying_word(recordings, config)
-    repeated = _repeated_within_a_session((r, word, r.n_trials) for r, word in labelled)
-    if len(repeated) > 1:  # A class with one trial cannot be split for training and testing.
-        labelled = [(recording, word) for recording, word in labelled if word in repeated]
+    # A class with only one trial in each session cannot be split for training and testing. Such
+    # classes are dropped, provided that enough classes remain.
+    usable_classes = _repeated_within_a_session(
+        _TrialCount(recording, word, recording.n_trials) for recording, word in labelled
+    )
+    if len(usable_classes) >= _MIN_CLASSES:
+        labelled = [(recording, word) for recording, word in labelled if word in usable_classes]
     kept = {recording.name for recording, _ in labelled}
     others = [recording.name for recording in recordings if recording.name not in kept]
     if labelled and others:
@@ -194,11 +210,15 @@ def _label_by_varying_word(
     accepted if 2 to `MAX_CLASSES` different words occur there, and each path contains exactly one
     of those words. For `left/trial1.csv` and `right/trial1.csv`, the words are `left` and `right`.
     """
-    paths = [re.findall(r"[^\W\d_]+", _EXTENSION.sub("", r.name)) for r in recordings]
-    for from_end in range(1, min(map(len, paths), default=0) + 1):
-        words = [path[-from_end].lower() for path in paths]
-        with_words = config.model_copy(update={"events": {word: [word] for word in words}})
-        is_unambiguous = all(len(classes_in_name(r.name, with_words)) == 1 for r in recordings)
-        if 1 < len(set(words)) <= MAX_CLASSES and is_unambiguous:
+    words_by_path = [_LETTERS.findall(_EXTENSION.sub("", r.name)) for r in recordings]
+    fewest_words = min(map(len, words_by_path), default=0)
+    for from_end in range(1, fewest_words + 1):
+        words = [path_words[-from_end].lower() for path_words in words_by_path]
+        # Try these words as the classes in data.events.
+        candidate_config = config.model_copy(update={"events": {word: [word] for word in words}})
+        each_has_one_class = all(
+            len(classes_in_name(recording.name, candidate_config)) == 1 for recording in recordings
+        )
+        if _MIN_CLASSES <= len(set(words)) <= MAX_CLASSES and each_has_one_class:
             return list(zip(recordings, words, strict=True))
     return []

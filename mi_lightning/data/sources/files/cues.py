@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 from unicodedata import normalize
 
 import numpy as np
@@ -20,7 +21,7 @@ from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.discovery import RecordingFile
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
-    UNKNOWN_CUE,
+    GDF_UNKNOWN_CUE,
     classes_in_name,
     classes_of_markers,
     continuous_cues,
@@ -28,6 +29,20 @@ from mi_lightning.data.sources.files.labels import (
 )
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import format_list
+
+
+class _FoundClasses(NamedTuple):
+    """The classes of a recording: either one for the whole file, or one for each marker.
+
+    Attributes:
+        file_class: The class of all the file's trials, or None if the markers give the classes.
+        class_by_marker: The class of each marker text that has one.
+        matched_markers: The markers listed in `data.events` that were found.
+    """
+
+    file_class: str | None
+    class_by_marker: dict[str, str]
+    matched_markers: set[str]
 
 
 def with_cues(
@@ -44,17 +59,23 @@ def with_cues(
             trials with no class are removed.
 
     Returns:
-        The recording with its cues, and the entries of `data.events` that matched.
+        The recording with its cues, and the markers listed in `data.events` that were found in it.
     """
-    file_class, classes, entries = _find_classes(recording, file, content.markers, config)
+    file_class, class_by_marker, matched_markers = _find_classes(
+        recording, file, content.markers, config
+    )
     if not labelled:
-        classes = {UNKNOWN_CUE: "", "": ""} | classes
+        # A marker with no text, or with GDF's code for "unknown", is then a cue with no class.
+        for marker_text in (GDF_UNKNOWN_CUE, ""):
+            class_by_marker.setdefault(marker_text, "")
     if recording.signal.ndim == 2:
-        recording = _with_continuous_cues(recording, content, file_class, classes, config)
+        recording = _with_continuous_cues(recording, content, file_class, class_by_marker, config)
     else:
-        recording = _with_trial_cues(recording, content, file_class, classes, labelled)
+        recording = _with_cues_of_cut_trials(
+            recording, content, file_class, class_by_marker, labelled
+        )
     if not labelled:
-        return recording, entries
+        return recording, matched_markers
 
     n_unlabelled = sum(not marker.text for marker in content.markers)
     if n_unlabelled and not file_class:
@@ -67,76 +88,84 @@ def with_cues(
             )
         )
     elif not file_class:
-        content.notes += _marker_notes(recording.cues, content.markers, classes, config)
-    return recording, entries
+        content.notes += _marker_notes(recording.cues, content.markers, class_by_marker, config)
+    return recording, matched_markers
 
 
 def _find_classes(
     recording: Recording, file: RecordingFile, markers: list[Marker], config: Files
-) -> tuple[str | None, dict[str, str], set[str]]:
-    """Find the classes of a recording's trials.
-
-    A label for the whole file is tried first. It comes from `data.pattern`, or from a table that
-    lists the files, such as labels.csv. The markers are tried next, and the words of the file's
-    name last.
-
-    Returns:
-        The class of the whole file or None, the class of each marker text, and the entries of
-        `data.events` that matched.
-    """
+) -> _FoundClasses:
+    """Find the classes of a recording's trials, from a label, the markers or the file's name."""
+    # First choice: `data.pattern`, or a table that lists the files, gives the whole file a label.
     if "label" in file.ids:
         label = file.ids["label"]
-        classes, entries = classes_of_markers([Marker(label)], recording.run, config)
-        return classes.get(label) if config.events else label, {}, entries
-    is_cut = recording.signal.ndim == 3
-    classes, entries = classes_of_markers(markers, recording.run, config, is_cut)
-    if config.events is None and is_cut:
-        classes = {marker.text: GDF_CUES.get(marker.text, marker.text) for marker in markers}
-    if not classes:
-        in_name = classes_in_name(file.name, config)
-        if in_name:
-            return single_class(in_name, file.name), {}, set(in_name)
-    return None, classes, entries
+        # `data.events` maps this label to a class, in the same way as it maps a marker.
+        class_by_label, matched = classes_of_markers([Marker(label)], recording.run, config)
+        file_class = class_by_label.get(label) if config.events else label
+        return _FoundClasses(file_class, class_by_marker={}, matched_markers=matched)
+
+    # Second choice: the markers.
+    is_cut_into_trials = recording.signal.ndim == 3
+    class_by_marker, matched = classes_of_markers(
+        markers, recording.run, config, is_cut_into_trials
+    )
+    if config.events is None and is_cut_into_trials:
+        # Every trial's marker is a class. The GDF format's codes get names: 769 is `left_hand`.
+        class_by_marker = {m.text: GDF_CUES.get(m.text, m.text) for m in markers}
+
+    # Last choice: a word of the file's name, as in `s1_left.csv`.
+    if not class_by_marker:
+        class_by_word = classes_in_name(file.name, config)
+        if class_by_word:
+            file_class = single_class(class_by_word, file.name)
+            return _FoundClasses(file_class, class_by_marker={}, matched_markers=set(class_by_word))
+    return _FoundClasses(file_class=None, class_by_marker=class_by_marker, matched_markers=matched)
 
 
 def _with_continuous_cues(
     recording: Recording,
     content: Content,
     file_class: str | None,
-    classes: dict[str, str],
+    class_by_marker: dict[str, str],
     config: Files,
 ) -> Recording:
     """Return a continuous recording with its cues added.
 
     If `file_class` is set, the whole file is one trial of that class. Otherwise each marker that is
-    in `classes` becomes a cue.
+    in `class_by_marker` becomes a cue.
     """
-    length = recording.signal.shape[-1] / recording.sfreq
+    file_seconds = recording.signal.shape[-1] / recording.sfreq
     if file_class:
-        onset = _cue_time_of_file(content, length, config)
-        cues = [Cue(file_class, onset, length - onset)]
+        onset = _cue_time_of_file(content, file_seconds, config)
+        cues = [Cue(file_class, onset, file_seconds - onset)]
     else:
         onset = 0.0
-        cues = continuous_cues(content.markers, classes, recording.sfreq)
-        cues = _resolve_paired_cues(cues, content, recording.origin, config)
-    if len(cues) == 1 and cues[0].duration == length - onset:
-        # If the file is one short trial, the trial ends with the file by default.
-        recording = replace(recording, seconds=min(recording.seconds, length - onset))
+        cues = continuous_cues(content.markers, class_by_marker, recording.sfreq)
+        cues = _handle_cues_sent_twice(cues, content, recording.origin, config)
+    seconds_to_end = file_seconds - onset
+    if len(cues) == 1 and cues[0].duration == seconds_to_end:
+        # The file is one trial. Shorten the default trial length if the file ends before that.
+        default_trial_seconds = min(recording.seconds, seconds_to_end)
+        recording = replace(recording, seconds=default_trial_seconds)
     return replace(recording, cues=tuple(cues))
 
 
-def _with_trial_cues(
+def _with_cues_of_cut_trials(
     recording: Recording,
     content: Content,
     file_class: str | None,
-    classes: dict[str, str],
+    class_by_marker: dict[str, str],
     labelled: bool,
 ) -> Recording:
-    """Give each cut trial a cue. If `labelled` is set, remove the trials that have no class."""
+    """Add the cues to a recording whose signal is already cut into (trial, channel, time).
+
+    Each trial gets one cue, which has the trial's class but needs no time. If `labelled` is set,
+    the trials that have no class are removed.
+    """
     markers = content.markers or [Marker("")] * len(recording.signal)
     rows, cues, left_out = [], [], Counter[str]()
     for row, marker in enumerate(markers):
-        label = file_class or classes.get(marker.text, "")
+        label = file_class or class_by_marker.get(marker.text, "")
         if label or not labelled:
             rows.append(row)
             cues.append(Cue(label, group=marker.group))
@@ -174,7 +203,7 @@ def _cue_time_of_file(content: Content, length: float, config: Files) -> float:
     return content.cue_time
 
 
-def _resolve_paired_cues(
+def _handle_cues_sent_twice(
     cues: list[Cue], content: Content, origin: str, config: Files
 ) -> list[Cue]:
     """Handle recordings in which every trial has two cues.
@@ -197,8 +226,9 @@ def _resolve_paired_cues(
         content.used_keys.add("paired_cues")
         return first_cues if config.paired_cues == "first" else second_cues
     if len(second_cues) >= 4 and not mismatched and all(cue.group is None for cue in cues):
-        steps = np.diff([cue.onset for cue in cues])
-        within, between = steps[::2], steps[1::2]
+        # Real pairs show in the timing: the intervals within and between pairs clearly differ.
+        intervals = np.diff([cue.onset for cue in cues])
+        within, between = intervals[::2], intervals[1::2]
         if within.max() < 0.9 * between.min() or between.max() < 0.9 * within.min():
             content.notes.append(
                 f"the cues come in pairs of one class, {np.median(within):.2g} s apart, and a "
@@ -209,12 +239,14 @@ def _resolve_paired_cues(
 
 
 def _marker_notes(
-    cues: tuple[Cue, ...], markers: list[Marker], classes: dict[str, str], config: Files
+    cues: tuple[Cue, ...], markers: list[Marker], class_by_marker: dict[str, str], config: Files
 ) -> list[str]:
     """Return notes on missing classes, likely typos, merged trials and spans marked as bad."""
     notes = []
     if config.events is None:
-        others = natural_order(marker.text for marker in markers if marker.text not in classes)
+        others = natural_order(
+            marker.text for marker in markers if marker.text not in class_by_marker
+        )
         exceptions = f" except {format_list(others, 8)}" if others else ""
         notes.append(
             f"data.events is not set, so every marker{exceptions} is a class. To choose the "
@@ -234,12 +266,14 @@ def _marker_notes(
                 f"the file has no marker of {format_list(absent)}. If every file should contain "
                 "every class, check data.events."
             )
-    typos = list(_likely_typos(markers, classes))
+    typos = list(_likely_typos(markers, class_by_marker))
     if typos:
         notes.append(
             "these markers are left out, although they are spelt almost like a class: "
             f"{format_list(typos, 5)}. To use them, add them to data.events."
         )
+    # With a column of labels, two consecutive trials of one class look like one long trial. That
+    # does no harm if data.window is set, because long trials are then cut into several windows.
     trial_seconds = None if config.window else _length_of_merged_trials(cues)
     if trial_seconds:
         notes.append(
@@ -267,24 +301,27 @@ def _length_of_merged_trials(cues: tuple[Cue, ...]) -> float | None:
     Trials seem merged if the durations differ within a class, and all durations are multiples of
     the shortest. For example, durations of 4, 8 and 12 s suggest trials of 4 s.
     """
-    distinct = {(cue.label, round(cue.duration, 6)) for cue in cues if cue.duration}
-    if len(distinct) == len({label for label, _ in distinct}):
+    durations_by_class: dict[str, set[float]] = {}
+    for cue in cues:
+        if cue.duration:
+            durations_by_class.setdefault(cue.label, set()).add(round(cue.duration, 6))
+    if all(len(distinct) == 1 for distinct in durations_by_class.values()):
         return None
-    durations = np.array([duration for _, duration in distinct])
+    durations = np.array(list(set().union(*durations_by_class.values())))
     ratios = durations / durations.min()
     are_multiples = ratios.max() > 1.5 and np.allclose(ratios, ratios.round(), atol=1e-3)
     return float(durations.min()) if are_multiples else None
 
 
-def _likely_typos(markers: list[Marker], classes: dict[str, str]) -> Iterator[str]:
+def _likely_typos(markers: list[Marker], class_by_marker: dict[str, str]) -> Iterator[str]:
     """Yield each unused marker that is spelt almost like a class's marker, with its count.
 
     Suppose that `left` is a class's marker. Then `Left.` counts as a typo, and so does
     `<b>left</b>` if it occurs only once. A marker `left_end` that follows every trial does not.
     """
-    class_keys = set(map(_spelling_key, classes))
+    class_keys = set(map(_spelling_key, class_by_marker))
     class_words = [key for key in class_keys if len(key) > 2 and not key.isdigit()]
-    for text, count in Counter(m.text for m in markers if m.text not in classes).items():
+    for text, count in Counter(m.text for m in markers if m.text not in class_by_marker).items():
         key = _spelling_key(text)
         if key in class_keys or (count == 1 and any(word in key for word in class_words)):
             yield f"{text!r} ({count})"

@@ -7,7 +7,6 @@ folder names or file names, in that order of priority.
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 from mi_lightning.config.data import Files
@@ -19,26 +18,29 @@ from mi_lightning.data.sources.files.event_tables import is_event_table, read_ro
 from mi_lightning.data.sources.files.label_files import configured_label_file, is_label_file
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
 from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES, Sidecars
-from mi_lightning.data.sources.files.walking import list_recordings, walk
+from mi_lightning.data.sources.files.walking import list_recordings_with_sidecars, walk
 from mi_lightning.errors import format_list
 
 Ids = dict[str, str]  # It may have a subject, a session, a run and a label.
+DEFAULT_ID = "1"  # the name of a subject, a session or a first run that the path does not show
 # These folders are not taken as a subject or a session. BIDS names are read separately.
-_GENERIC_FOLDER = re.compile(
+_UNINFORMATIVE_FOLDER = re.compile(
     r"(raw|source)?[_ -]?(data|eeg)?|recordings?|files|csv|edf|sub-.*|ses-.*"
 )
-_NAMED_FOLDERS = {
-    "session": re.compile(r"(ses|sess|session|day|visit)[_ -]?\d+|train(ing)?|test|eval(uation)?"),
-    "run": re.compile(r"(run|block)[_ -]?\d+"),
-}
+_SESSION_FOLDER = re.compile(
+    r"(ses|sess|session|day|visit)[_ -]?\d+|train(ing)?|test|eval(uation)?"
+)
+_RUN_FOLDER = re.compile(r"(run|block)[_ -]?\d+")
 _BIDS_ENTITY = re.compile(r"(?:^|[/_])(sub|ses|run)-([^\W_]+)")
 _BIDS_KEYS = {"sub": "subject", "ses": "session", "run": "run"}
 _SHORT_CODE = re.compile(r"(?:^|[_ -])(?P<subject>[SsPp]\d{1,3})(?P<session>[TE])?(?![^\W_])")
 _SESSION_LETTERS = {"t": "train", "e": "test"}
-_MANIFEST = re.compile(r"(?i).*(labels?|meta(data)?|index|manifest|annotations?|info|list)\.[ct]sv")
+_FILE_TABLE_NAME = re.compile(
+    r"(?i).*(labels?|meta(data)?|index|manifest|annotations?|info|list)\.[ct]sv"
+)
 _FILE_COLUMN = re.compile("file|path|recording|id$|name$")
-_MANIFEST_COLUMNS = {"target": "label", "condition": "label", "class": "label"}
-_MANIFEST_COLUMNS |= {key: key for key in FIELDS}
+_FILE_TABLE_COLUMNS = {"target": "label", "condition": "label", "class": "label"}
+_FILE_TABLE_COLUMNS |= {key: key for key in FIELDS}
 _IDS_IN_FILE_NAME = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -57,8 +59,8 @@ class RecordingFile:
     Attributes:
         path: The file.
         name: Its path relative to `data.path`, with forward slashes. Messages use this name.
-        ids: Its subject, session and EEG run. Its label is included if `data.pattern` or a manifest
-            (a table that lists the files) gives one.
+        ids: Its subject, session and EEG run. Its label is included if `data.pattern` or a table
+            that lists the files gives one.
         official_test: Whether its name marks it as test data.
         sidecars: The files that describe it, by what they hold, such as events or labels.
     """
@@ -84,30 +86,39 @@ def find_files(config: Files, notes: list[str] | None = None) -> list[RecordingF
     if notes is None:
         notes = []
     root = Path(config.path)
-    sidecars = list_recordings(root, bool(config.pattern), notes)
     base = root if root.is_dir() else root.parent
-    from_manifests = _apply_manifests(sidecars, base, notes) if root.is_dir() else {}
-    names = {path: path.relative_to(base).as_posix() for path in sidecars}
-    from_pattern = _match_pattern(names, config)
-    sidecars = {path: sidecars[path] for path in from_pattern}
-    if config.label_file:
-        sidecars = _with_configured_label_files(sidecars, config)
-    stated = {path: from_manifests.get(path, {}) | from_pattern[path] for path in sidecars}
-    from_codes = _ids_from_short_codes(list(stated))
-    from_folders = _ids_from_folders({path: names[path] for path in stated}, stated, config)
+    # The keys are the recordings. A sidecar is an extra file with a recording's labels or channels.
+    sidecars_by_path = list_recordings_with_sidecars(root, bool(config.pattern), notes)
 
+    # The user can state a file's ids (subject, session, run and label) in a table that lists the
+    # files, or with `data.pattern`. The pattern also chooses which files are used.
+    ids_from_tables = _apply_file_tables(sidecars_by_path, base, notes) if root.is_dir() else {}
+    names = {path: path.relative_to(base).as_posix() for path in sidecars_by_path}
+    ids_from_pattern = _match_pattern(names, config)
+    sidecars_by_path = {path: sidecars_by_path[path] for path in ids_from_pattern}
+    if config.label_file:
+        sidecars_by_path = _with_configured_label_files(sidecars_by_path, config)
+    paths = list(sidecars_by_path)
+    user_ids = {path: ids_from_tables.get(path, {}) | ids_from_pattern[path] for path in paths}
+
+    ids_from_codes = _ids_from_short_codes(paths)
+    ids_from_folders = _ids_from_folders({path: names[path] for path in paths}, user_ids, config)
     files, guessed_subjects = [], []
     n_runs = Counter[tuple[str, str]]()
-    for path in stated:
-        # Each source of identifiers overrides those before it.
-        ids = {"subject": "1", "session": "1"} | from_codes[path] | _ids_from_file_name(path.name)
-        ids |= from_folders[path] | _ids_from_bids(names[path])
-        ids |= _ids_from_competition_name(path.name) | stated[path]
+    for path in paths:
+        # Each line overrides the lines before it.
+        ids = {"subject": DEFAULT_ID, "session": DEFAULT_ID}
+        ids |= ids_from_codes[path]  # S01.mat
+        ids |= _ids_from_file_name(path.name)  # subject3_run2.edf
+        ids |= ids_from_folders[path]  # ann/day2/a.edf
+        ids |= _ids_from_bids(names[path])  # sub-01_ses-2_eeg.edf
+        ids |= _ids_from_bci_competition_name(path.name)  # A01T.gdf
+        ids |= user_ids[path]
         n_runs[ids["subject"], ids["session"]] += 1
         ids.setdefault("run", str(n_runs[ids["subject"], ids["session"]]))
         official_test = _is_official_test(path.name, ids["session"])
-        files.append(RecordingFile(path, names[path], ids, official_test, sidecars[path]))
-        if ids["subject"] == from_codes[path].get("subject"):
+        files.append(RecordingFile(path, names[path], ids, official_test, sidecars_by_path[path]))
+        if ids["subject"] == ids_from_codes[path].get("subject"):
             guessed_subjects.append(ids["subject"])
     if guessed_subjects:
         notes.append(
@@ -185,60 +196,61 @@ def _ids_from_short_codes(paths: list[Path]) -> dict[Path, Ids]:
     return result
 
 
-def _apply_manifests(
+def _apply_file_tables(
     sidecars_by_path: dict[Path, Sidecars], base: Path, notes: list[str]
 ) -> dict[Path, Ids]:
-    """Read each recording's identifiers from the manifests under the folder `base`.
+    """Read each recording's label, subject, session and EEG run from tables that list the files.
 
-    A manifest is a table with a row for each file. The row contains that file's label, subject,
-    session or EEG run. A sidecar is a separate file that describes a recording. `sidecars_by_path`
-    is changed in place: each manifest is removed from the recordings, and is added as a sidecar of
-    the files that it lists.
+    Args:
+        sidecars_by_path: Each recording's sidecars, which are the extra files that describe it.
+            This is changed in place: a table becomes a sidecar of each file that it lists.
+        base: The folder that is searched for such tables, which have names like `labels.csv`.
+        notes: A list that receives messages for the user.
     """
-    result: dict[Path, Ids] = {}
-    for manifest in walk(base):
-        if not _MANIFEST.fullmatch(manifest.name):
+    ids_by_path: dict[Path, Ids] = {}
+    for table in walk(base):
+        if not _FILE_TABLE_NAME.fullmatch(table.name):
             continue
-        rows, fields = _read_manifest(manifest)
-        folder = manifest.parent
-        covered = [p for p in sidecars_by_path if p.is_relative_to(folder) and p != manifest]
+        ids_by_name, id_columns = _read_file_table(table)
+        folder = table.parent
+        nearby_paths = [p for p in sidecars_by_path if p.is_relative_to(folder) and p != table]
         lists_a_file = False
-        for path in covered:
+        for path in nearby_paths:
             spellings = path.relative_to(folder).as_posix(), path.name, path.stem
-            ids = next((rows[name] for name in spellings if name in rows), None)
+            ids = next((ids_by_name[name] for name in spellings if name in ids_by_name), None)
             if ids is not None:
-                others = {
-                    r: other for r, other in sidecars_by_path[path].items() if other != manifest
-                }
-                sidecars_by_path[path] = others | {"manifest": manifest}
-                result[path] = ids
+                # From its name alone, the table may have been taken for another kind of sidecar.
+                sidecars = sidecars_by_path[path]
+                other_sidecars = {kind: file for kind, file in sidecars.items() if file != table}
+                sidecars_by_path[path] = other_sidecars | {"manifest": table}
+                ids_by_path[path] = ids
                 lists_a_file = True
         if not lists_a_file:
             continue
-        sidecars_by_path.pop(manifest, None)
+        # A CSV file can also hold EEG, so the table may have been taken for a recording.
+        sidecars_by_path.pop(table, None)
         notes.append(
-            f"{manifest.name} lists the files, so their labels, subjects, sessions or EEG runs "
+            f"{table.name} lists the files, so their labels, subjects, sessions or EEG runs "
             "are read from that table."
         )
-        incomplete = [path.name for path in covered if fields - set(result.get(path, ()))]
+        incomplete = [p.name for p in nearby_paths if id_columns - set(ids_by_path.get(p, ()))]
         if incomplete:
             notes.append(
-                f"{manifest.name} has no full row for {format_list(incomplete, 5)}. Add the "
+                f"{table.name} has no full row for {format_list(incomplete, 5)}. Add the "
                 "missing rows, or fill in their empty cells."
             )
-    return result
+    return ids_by_path
 
 
-def _read_manifest(path: Path) -> tuple[dict[str, Ids], set[str]]:
-    """Read a manifest: a table that lists files with their labels, subjects, sessions or EEG runs.
+def _read_file_table(path: Path) -> tuple[dict[str, Ids], set[str]]:
+    """Read a table that lists files with their labels, subjects, sessions or EEG runs.
 
     The first result is a dict such as `{"a.csv": {"label": "left"}}`. The second is the set of
-    identifiers that have a column, such as `{"label"}`. Both are empty if the table is not a
-    manifest.
+    identifiers that have a column, such as `{"label"}`. Both are empty for any other kind of table.
     """
     _, first_row = next(read_rows(path), (0, {}))
     file_column = next(filter(_FILE_COLUMN.match, first_row), None)
-    fields = {title: key for title, key in _MANIFEST_COLUMNS.items() if title in first_row}
+    fields = {title: key for title, key in _FILE_TABLE_COLUMNS.items() if title in first_row}
     if not file_column or not fields:
         return {}, set()
     ids_by_name = {}
@@ -264,7 +276,7 @@ def _ids_from_bids(relative_path: str) -> Ids:
     return {_BIDS_KEYS[key]: value for key, value in _BIDS_ENTITY.findall(relative_path)}
 
 
-def _ids_from_competition_name(name: str) -> Ids:
+def _ids_from_bci_competition_name(name: str) -> Ids:
     """Read the subject and session from a BCI Competition IV name: `A01T.gdf` or `B0104E.gdf`."""
     match = competition.FILE_NAME.fullmatch(name)
     if not match:
@@ -288,35 +300,49 @@ def _is_official_test(file_name: str, session: str) -> bool:
 
 
 def _ids_from_folders(
-    names: dict[Path, str], stated: dict[Path, Ids], config: Files
+    names: dict[Path, str], user_ids: dict[Path, Ids], config: Files
 ) -> dict[Path, Ids]:
-    """Read each file's subject, session and EEG run from the folders in its relative path.
+    """Read each file's subject, session and EEG run from the names of the folders that contain it.
 
-    `names` contains those paths. A folder such as `day2` is a session, and a folder such as `run1`
-    is a run. Of the other folders, the first is the subject and the second is the session, as in
-    `ann/monday/a.edf`. A subject or session that is already in `stated` (the values from
-    `data.pattern` or from a table of files) or in a BIDS name is not read from these other folders.
-    Folders whose names contain a class name, such as `left`, are skipped.
+    A folder such as `day2` is a session, and one such as `run1` is a run. Folders such as `data`,
+    or named after a class, are skipped. The remaining folders are the subject and then the session,
+    as in `ann/monday/a.edf`.
+
+    Args:
+        names: Each file's path, relative to `data.path`.
+        user_ids: The subjects, sessions and so on that the user has already given for each file.
+        config: The data settings.
     """
-    result: dict[Path, Ids] = {path: {} for path in names}
-    other_folders: dict[Path, list[str]] = {path: [] for path in names}
+    ids_by_path: dict[Path, Ids] = {path: {} for path in names}
+    remaining_folders: dict[Path, list[str]] = {path: [] for path in names}
     for path, name in names.items():
         for folder in name.split("/")[:-1]:
-            if folder in stated[path].values() or classes_in_name(folder, config):
+            if folder in user_ids[path].values() or classes_in_name(folder, config):
                 continue
-            keys = [k for k, pattern in _NAMED_FOLDERS.items() if pattern.fullmatch(folder.lower())]
-            if keys:
-                result[path][keys[0]] = folder
-            elif not _GENERIC_FOLDER.fullmatch(folder.lower()):
-                other_folders[path].append(folder)
+            if _SESSION_FOLDER.fullmatch(folder.lower()):
+                ids_by_path[path]["session"] = folder
+            elif _RUN_FOLDER.fullmatch(folder.lower()):
+                ids_by_path[path]["run"] = folder
+            elif not _UNINFORMATIVE_FOLDER.fullmatch(folder.lower()):
+                remaining_folders[path].append(folder)
 
     n_shared = 0
-    if max(map(len, other_folders.values())) > 2:
-        # A deep tree starts with folders that all files share, and those say nothing.
-        levels = zip(*(folders[:-1] for folders in other_folders.values()), strict=False)
-        n_shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
-    for path, folders in other_folders.items():
-        known = stated[path] | _ids_from_bids(names[path])
-        missing = [key for key in ("subject", "session") if key not in known]
-        result[path] = dict(zip(missing, folders[n_shared:], strict=False)) | result[path]
-    return result
+    if max(map(len, remaining_folders.values())) > 2:
+        # There are more levels than a subject and a session, so skip those that all files share.
+        n_shared = _count_shared_levels([folders[:-1] for folders in remaining_folders.values()])
+    for path, folders in remaining_folders.items():
+        known_ids = user_ids[path] | _ids_from_bids(names[path])
+        missing_keys = [key for key in ("subject", "session") if key not in known_ids]
+        ids_by_position = dict(zip(missing_keys, folders[n_shared:], strict=False))
+        ids_by_path[path] = ids_by_position | ids_by_path[path]
+    return ids_by_path
+
+
+def _count_shared_levels(folder_lists: list[list[str]]) -> int:
+    """Return how many leading folders are the same in all lists: 1 for [a, b] and [a, c]."""
+    n_shared = 0
+    for folders_at_level in zip(*folder_lists, strict=False):
+        if len(set(folders_at_level)) > 1:
+            break
+        n_shared += 1
+    return n_shared

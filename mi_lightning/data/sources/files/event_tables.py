@@ -23,13 +23,13 @@ from mi_lightning.data.formats.onsets import onsets_in_seconds
 from mi_lightning.data.formats.tables.delimited import parse_records, read_text_lines
 from mi_lightning.errors import UserError, format_list, suggestion
 
-_MNE_TITLES = ["start", "other", "label"]  # `read_rows` gives these to the columns of MNE's events.
-# In both of these lists, the likeliest title comes first.
-_LABEL_TITLES = (
+_MNE_COLUMNS = ["start", "other", "label"]  # `read_rows` gives these names to MNE's three columns.
+# In both of these lists, the likeliest name comes first.
+_LABEL_COLUMNS = (
     "trial_type value label class marker event description condition type marker_value code "
     "event_id event_type event_code trigger stimulus identifier annotation name"
 )
-_ONSET_TITLES = (
+_ONSET_COLUMNS = (
     r"onset.*",
     r"latency.*",
     r"(start|begin).*",
@@ -37,7 +37,9 @@ _ONSET_TITLES = (
     r"(sample|pos|index|frame).*",
 )
 # This matches a number and one or two more cells, as BBCI and MNE write their events.
-_EVENT_LINE = re.compile(r"[\d.e+]+(?P<separator>\s*[,;\t ])\s*[^,;\t ]+(?P<third>\1\s*[^,;\t ]+)?")
+_EVENT_LINE = re.compile(
+    r"[\d.e+]+(\s*(?P<separator>[,;\t ]))\s*[^,;\t ]+(?P<third_cell>\1\s*[^,;\t ]+)?"
+)
 _MIN_TRIALS_FOR_STAGES = 4
 
 
@@ -48,15 +50,17 @@ def read_rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
         path: A text file, a workbook or an `-eve.fif` file.
 
     Returns:
-        Each row's line number, and its cells by lower-case title. A list of events with no header
-        gets the titles `start` and `label`, with `other` between them if it has three columns.
+        Each row's line number, and its cells by lower-case column name. If a list of events has no
+        header, its columns are named `start` and `label`, or `start`, `other` and `label`.
     """
     lines = read_lines(path)
     first_line = next((line.strip() for line in lines if line.strip()), "")
-    event = _EVENT_LINE.fullmatch(first_line)
-    if event and _first_column_has_onsets(lines):
-        titles = _MNE_TITLES if event["third"] else ["start", "label"]
-        header = event["separator"][-1].join(titles)
+    # The table has no header if its first line is already an event, such as `1250, 0, left`.
+    first_event = _EVENT_LINE.fullmatch(first_line)
+    if first_event and _first_column_has_onsets(lines):
+        has_three_columns = bool(first_event["third_cell"])
+        column_names = _MNE_COLUMNS if has_three_columns else ["start", "label"]
+        header = first_event["separator"].join(column_names)
         return parse_records([header, *lines], first_number=0)
     return parse_records(lines)
 
@@ -95,12 +99,12 @@ def is_event_table(path: Path, content: Content | None = None) -> bool:
     if not rows or len(rows[0]) < 2:
         return False
     has_row_per_sample = content is not None and len(rows) == content.signal.shape[-1]
-    return bool(_onset_titles(list(rows[0]))) or has_row_per_sample
+    return bool(_likely_onset_columns(list(rows[0]))) or has_row_per_sample
 
 
-def _onset_titles(titles: list[str]) -> list[str]:
-    """Return the titles that suggest a column of onsets, the likeliest first."""
-    return [title for form in _ONSET_TITLES for title in titles if re.fullmatch(form, title)]
+def _likely_onset_columns(names: list[str]) -> list[str]:
+    """Return the column names that suggest onsets, the likeliest first."""
+    return [name for pattern in _ONSET_COLUMNS for name in names if re.fullmatch(pattern, name)]
 
 
 def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
@@ -122,50 +126,59 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
     if len(table) == content.signal.shape[-1]:
         return _markers_from_sample_rows(table, content.effective_sfreq(config))
 
-    onset_title, label_titles = _find_event_columns(table, path, config)
-    table = table[(table[label_titles] != "").any(axis=1)]
-    has_no_onset = table[onset_title] == ""  # BIDS allows an onset of n/a.
+    onset_column, label_columns = _find_event_columns(table, path, config)
+    table = table[(table[label_columns] != "").any(axis=1)]
+    has_no_onset = table[onset_column] == ""  # BIDS allows an onset of n/a.
     if has_no_onset.any() and not has_no_onset.all():
-        labels = table.loc[has_no_onset, label_titles[0]]
+        labels = table.loc[has_no_onset, label_columns[0]]
         events = format_list((f"'{text}' in line {line}" for line, text in labels.items()), 5)
         content.notes.append(
             f"these events are left out, because {path.name} gives no onset (start time) for them: "
             f"{events}. To use them, add their onsets to that file."
         )
         table = table[~has_no_onset]
-    onsets, durations = _event_times(table, onset_title, path, content, config)
-    names = _marker_names(table[label_titles], set(config.markers))
-    stages = _stage_names(table[label_titles], content, config)
+    onsets, durations = _event_times(table, onset_column, path, content, config)
+    names = _marker_names(table[label_columns], set(config.markers))
+    # Some tables have a row for each stage of a trial, such as the fixation, the cue and the task.
+    stages = _class_and_stage_names(table[label_columns], content, config)
     markers = []
     for (text, *aliases), onset, seconds, stage in zip(
         names, onsets.tolist(), durations.tolist(), stages, strict=True
     ):
+        # A very short event only marks a moment, so it gets no duration.
         duration = seconds if seconds > PULSE_SECONDS else None
         markers.append(Marker(text, onset, duration, tuple(aliases), stage=stage))
     return markers
 
 
 def _find_event_columns(table: pd.DataFrame, path: Path, config: Files) -> tuple[str, list[str]]:
-    """Return the title of the onset column, and those of the label columns, the best first."""
-    timed = _onset_titles(list(table))
-    onset_title = _choose_columns("onsets", timed[:1], table, path, config)[0]
-    likely = [title for title in _LABEL_TITLES.split() if title in table]
-    if not likely:
-        likely = [t for t in table if t not in timed and not re.match("dur|end|stop", t)][:1]
-    label_titles = _choose_columns("labels", likely, table, path, config)
+    """Return the name of the onset column, and the names of the label columns, the best first."""
+    time_columns = _likely_onset_columns(list(table))
+    onset_column = _choose_columns("onsets", time_columns[:1], table, path, config)[0]
+    likely_labels = [name for name in _LABEL_COLUMNS.split() if name in table]
+    if not likely_labels:  # Take the first column that is not about time.
+        other_columns = [name for name in table if name not in time_columns]
+        likely_labels = [name for name in other_columns if not re.match("dur|end|stop", name)][:1]
+    label_columns = _choose_columns("labels", likely_labels, table, path, config)
+
     # A constant column goes last, unless `data.events` asks for its value. For example, where
     # `trial_type` is always `stimulus`, another column tells the classes apart.
-    requested = set(config.markers)
-    label_titles.sort(key=lambda t: table[t].nunique() < 2 and not requested & set(table[t]))
-    return onset_title, label_titles
+    useful_columns, constant_columns = [], []
+    for name in label_columns:
+        has_requested_value = bool(set(config.markers) & set(table[name]))
+        if table[name].nunique() > 1 or has_requested_value:
+            useful_columns.append(name)
+        else:
+            constant_columns.append(name)
+    return onset_column, useful_columns + constant_columns
 
 
 def _event_times(
-    table: pd.DataFrame, onset_title: str, path: Path, content: Content, config: Files
+    table: pd.DataFrame, onset_column: str, path: Path, content: Content, config: Files
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each event's onset and duration in seconds. A missing duration is 0."""
-    onsets = _parse_times(table[onset_title], path)
-    if list(table) == _MNE_TITLES and 0 < content.first_sample <= onsets.min():
+    onsets = _parse_times(table[onset_column], path)
+    if list(table) == _MNE_COLUMNS and 0 < content.first_sample <= onsets.min():
         onsets -= content.first_sample
         content.notes.append(
             f"the onsets in {path.name} are assumed to be MNE's sample numbers. These do not start "
@@ -173,77 +186,107 @@ def _event_times(
             "number is subtracted from each onset. If MNE wrote the file, you do not need to do "
             "anything."
         )
-    is_bids = path.name.endswith("_events.tsv") and onset_title == "onset" and "duration" in table
+    is_bids = path.name.endswith("_events.tsv") and onset_column == "onset" and "duration" in table
     if is_bids and not config.onset_unit:  # BIDS requires seconds.
         seconds = onsets
     else:
-        first_sample = 1 if onset_title.startswith("latency") else 0  # EEGLAB counts from 1.
-        seconds = onsets_in_seconds(onsets, onset_title, first_sample, content, config, path)
+        # EEGLAB calls the column `latency`, and counts samples from 1.
+        index_base = 1 if onset_column.startswith("latency") else 0
+        seconds = onsets_in_seconds(onsets, onset_column, index_base, content, config, path)
     content.used_keys.add("variables.onsets")
 
     if "duration" not in table:
         return seconds, np.zeros(len(onsets))
     durations = _parse_times(table["duration"].replace("", "0"), path)
     # The durations are in the same unit as the onsets, so they are scaled as those were.
-    if len(onsets) > 1 and np.ptp(seconds) and not 0.5 < np.ptp(onsets) / np.ptp(seconds) < 2:
-        durations *= np.ptp(seconds) / np.ptp(onsets)
+    if len(onsets) > 1 and np.ptp(seconds):
+        units_per_second = np.ptp(onsets) / np.ptp(seconds)
+        is_already_in_seconds = 0.5 < units_per_second < 2
+        if not is_already_in_seconds:
+            durations *= np.ptp(seconds) / np.ptp(onsets)
     return seconds, durations
 
 
 def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
-    """Return each event's main name (its text), followed by its other names (its aliases).
+    """Return a list of names for each row of an event table, with the row's main name first.
 
-    `labels` has a row for each event. A row's first filled cell is the event's type, and the other
-    cells are its values. The text is normally the type. Classes are assigned by text, so rows of
-    different classes need different texts. For example, take the rows (cue, left) and (cue, right).
-    If `requested` contains `left` and `right`, the texts are `cue/left` and `cue/right`.
+    The names are the row's filled cells, so the row (cue, left) gets ["cue", "left"]. But all rows
+    with the same main name get the same class. So if the user asks for `left` and `right`, a longer
+    main name is put in front: ["cue/left", "cue", "left"].
 
-    `requested` contains the entries of `data.events`, which may also be written as `cue/left`. An
-    entry that equals the type of some row is never matched against the values.
+    Args:
+        labels: The table's label columns.
+        requested: The markers that the user listed in `data.events`.
     """
     rows = [[cell for cell in row if cell] for row in labels.to_numpy().tolist()]
-    requested_values = requested - {row[0] for row in rows}
-    full_names, type_by_full_name = [], {}
-    for kind, *values in rows:
-        chosen = {v for v in values if v in requested_values or f"{kind}/{v}" in requested}
-        full_name = "/".join([kind, *sorted(chosen)])
-        full_names.append(full_name)
-        type_by_full_name[full_name] = kind
-    n_variants = Counter(type_by_full_name.values())
+    long_names = _join_requested_cells(rows, requested)
+    first_cell_by_long_name = {name: row[0] for name, row in zip(long_names, rows, strict=True)}
+    n_long_names_by_first_cell = Counter(first_cell_by_long_name.values())
 
     names = []
-    for row, full_name in zip(rows, full_names, strict=True):
-        kind = row[0]
-        needs_full_name = n_variants[kind] > 1 or (full_name != kind and full_name in requested)
-        names.append([full_name, *row] if needs_full_name else row)
+    for row, long_name in zip(rows, long_names, strict=True):
+        first_cell = row[0]
+        is_first_cell_ambiguous = n_long_names_by_first_cell[first_cell] > 1
+        is_long_name_requested = long_name != first_cell and long_name in requested
+        if is_first_cell_ambiguous or is_long_name_requested:
+            names.append([long_name, *row])
+        else:
+            names.append(row)
     return names
 
 
-def _stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[str]:
-    """Return a name such as `left/cue` for each row, if every trial has a row for each stage.
+def _join_requested_cells(rows: list[list[str]], requested: set[str]) -> list[str]:
+    """Join each row's first cell with those of its other cells that the user has asked for.
 
-    The stages may be a fixation, a cue and the task, for example. A name joins the row's first two
-    label columns. If the table has no such stages, every name is empty. If there are stages but
-    `data.events` contains none of the names, `content` gets a note on how to choose a stage.
+    For example, the row ["cue", "left", "7"] gives "cue/left" if `requested` contains `left` or
+    `cue/left`. If none of the other cells is requested, it gives "cue".
     """
+    # A requested name that is the first cell of some row refers only to such rows.
+    requested_later_cells = requested - {row[0] for row in rows}
+    joined_names = []
+    for first_cell, *later_cells in rows:
+        chosen = {
+            cell
+            for cell in later_cells
+            if cell in requested_later_cells or f"{first_cell}/{cell}" in requested
+        }
+        joined_names.append("/".join([first_cell, *sorted(chosen)]))
+    return joined_names
+
+
+def _class_and_stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[str]:
+    """Name each row of an event table by its class and its stage of the trial, as in `left/cue`.
+
+    This is for tables with several rows for each trial, such as (left, fixation), (left, cue),
+    (left, task), (right, fixation) and so on. For any other table, every name is "".
+
+    Args:
+        labels: The table's label columns. Only the first two are used.
+        content: The recording. It gets a note if `data.events` uses none of these names.
+        config: The data settings.
+    """
+    no_names = [""] * len(labels)
     if labels.shape[1] < 2:
-        return [""] * len(labels)
+        return no_names
     first, second = labels.columns[:2]
-    for class_title, stage_title in ((first, second), (second, first)):
-        rows = labels[labels[class_title] != ""]
-        stages = _repeating_stages(rows[class_title], rows[stage_title])
+    # Either of the two columns may be the class, so both orders are tried.
+    for class_column, stage_column in ((first, second), (second, first)):
+        has_class = labels[class_column] != ""
+        trial_rows = labels[has_class]
+        stages = _repeating_stages(trial_rows[class_column], trial_rows[stage_column])
         if not stages:
             continue
-        names = (labels[first] + "/" + labels[second]).where(labels[class_title] != "", "")
+        names = (labels[first] + "/" + labels[second]).where(has_class, "")
         if not set(names) & set(config.markers):
+            example = names[has_class].iloc[1]  # the second stage of the first trial
             content.notes.append(
                 f"each trial seems to have {len(stages)} events, one for each of its stages. The "
-                f"column '{stage_title}' names them: {format_list(stages, 6)}. To cut the trials "
+                f"column '{stage_column}' names them: {format_list(stages, 6)}. To cut the trials "
                 "at only one stage, write each marker in data.events as the values of two "
-                f"columns, {first}/{second}. An example is {names[rows.index[1]]}."
+                f"columns, {first}/{second}. An example is {example}."
             )
         return names.tolist()
-    return [""] * len(labels)
+    return no_names
 
 
 def _repeating_stages(classes: pd.Series, stages: pd.Series) -> list[str]:
@@ -269,29 +312,32 @@ def _markers_from_sample_rows(table: pd.DataFrame, sfreq: float) -> list[Marker]
     If at least two columns contain only 0 and 1, each of those columns is one kind of event.
     Otherwise the last column contains the labels.
     """
-    flag_titles = [title for title in table if set(table[title]) == {"0", "1"}]
-    if len(flag_titles) < 2:
+    flag_columns = [name for name in table if set(table[name]) == {"0", "1"}]
+    if len(flag_columns) < 2:
         return column_markers(table.iloc[:, -1].to_numpy(), sfreq)
     markers = []
-    for title in flag_titles:
-        spans = column_markers(table[title].to_numpy(), sfreq)
-        markers += [span._replace(text=title) for span in spans if span.text == "1"]
+    for name in flag_columns:
+        spans = column_markers(table[name].to_numpy(), sfreq)
+        markers += [span._replace(text=name) for span in spans if span.text == "1"]
     return markers
 
 
 def _choose_columns(
     role: str, likely: list[str], table: pd.DataFrame, path: Path, config: Files
 ) -> list[str]:
-    """Return the titles of the columns to use for `role`, which is "onsets" or "labels".
+    """Return the names of the columns to use for `role`, which is "onsets" or "labels".
 
     The column that the user chose is used if there is one, and otherwise the `likely` columns. A
     SettingMismatchError is raised if the chosen column is missing, or if there is no column to use.
     """
     requested = (config.variable_for(role) or "").casefold()
-    if requested in table or (likely and not requested):
-        return [requested] if requested else likely
-    usual_title = "onset" if role == "onsets" else "trial_type"
-    missing = requested or usual_title
+    if requested and requested in table:
+        return [requested]
+    has_unnamed_column = "" in table
+    if not requested and (likely or has_unnamed_column):
+        return likely
+    usual_name = "onset" if role == "onsets" else "trial_type"
+    missing = requested or usual_name
     key = key_for_role(config, role)
     raise SettingMismatchError(
         f"{path} has no column '{missing}'. Set data.{key} to the column that contains the "

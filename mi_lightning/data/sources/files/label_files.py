@@ -1,7 +1,7 @@
-"""This module finds a recording's labels in a separate file that is not named like a label file.
+"""This module finds a recording's label file, by `data.label_file` or by trying nearby files.
 
-The user may set `data.label_file` to that file. For a MAT recording, the label file may also be
-found by trying the other MAT files in the folder.
+It is needed if the label file's name has no word such as `labels`. Nearby files are tried only for
+a MAT recording, and only the other MAT files in its folder.
 """
 
 from fnmatch import fnmatchcase
@@ -64,7 +64,7 @@ def configured_label_file(recording: Path, config: Files) -> Path:
 
 def read_with_neighbour_labels(
     variables: dict[str, Any], recording: Path, config: Files
-) -> tuple[list[Content], Path] | None:
+) -> list[Content] | None:
     """Read a MAT file that has no labels, and take its labels from another MAT file.
 
     The other file must be in the same folder, contain no signal, and contain labels that fit the
@@ -76,7 +76,8 @@ def read_with_neighbour_labels(
         config: The data settings.
 
     Returns:
-        The labelled recordings and the other file, or None unless exactly one file qualifies.
+        The labelled recordings, each with a note that names the other file. The result is None
+        unless exactly one file qualifies.
     """
     neighbours = [
         path
@@ -97,7 +98,16 @@ def read_with_neighbour_labels(
             continue
         if all(any(marker.text for marker in content.markers) for content in contents):
             results.append((contents, path))
-    return results[0] if len(results) == 1 else None
+    if len(results) != 1:
+        return None
+    contents, label_file = results[0]
+    for content in contents:
+        content.paired_with = label_file
+        content.notes.append(
+            f"the file is read together with {label_file.name}, which contains the labels. To "
+            "use another file, set data.label_file."
+        )
+    return contents
 
 
 def _neighbours(path: Path) -> list[Path]:
@@ -111,11 +121,18 @@ def _variables_unless_recording(path: Path, config: Files) -> dict[str, Any]:
         variables = reader_for(path).variables(path)
     except Exception:  # The damage is reported when this file is opened as a recording.
         return {}
+    return {} if _contains_signal(variables, path, config) else variables
+
+
+def _contains_signal(variables: dict[str, Any], path: Path, config: Files) -> bool:
+    """Return whether an EEG signal can be found among the variables of the file at `path`."""
+    # The variable names that the user gave are meant for the recording, and not for this file.
+    config_without_names = config.model_copy(update={"variables": None})
     try:
-        find_recordings(variables, path, config.model_copy(update={"variables": None}))
+        find_recordings(variables, path, config_without_names)
     except NotARecording:
-        return variables
-    return {}
+        return False
+    return True
 
 
 def _numbers_in(path: Path) -> list[int]:

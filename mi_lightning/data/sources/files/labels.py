@@ -1,6 +1,6 @@
 """This module finds each trial's class from a file's event markers, or from words in its name.
 
-`data.events` maps each class to a list of entries. An entry is a marker's text or code, a glob, or
+`data.events` maps each class to a list of markers. Each is a marker's text or code, a glob, or
 one of those followed by `@RUN` to limit it to one run.
 """
 
@@ -20,7 +20,7 @@ PHYSIONET_FILE = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.", re.IGNORECAS
 # These are the cue codes of the GDF standard, which the BCI competitions and OpenViBE use.
 GDF_CUES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
 GDF_CUE_BASE = 768  # The code of class 1 is this plus 1, and so on.
-UNKNOWN_CUE = "783"
+GDF_UNKNOWN_CUE = "783"
 _OPENVIBE_CUES = {
     "OVTK_GDF_Left": "769",
     "OVTK_GDF_Right": "770",
@@ -53,66 +53,71 @@ def likely_classes(texts: Iterable[str]) -> dict[str, str]:
     openvibe_cues = {text: text for text in texts if text in _OPENVIBE_CUES}
     if openvibe_cues:
         return openvibe_cues
-    labelled = [text for text in texts if text not in ("", UNKNOWN_CUE)]
+    labelled = [text for text in texts if text not in ("", GDF_UNKNOWN_CUE)]
     return {text: text for text in labelled if not _NOT_A_CUE.search(text)}
 
 
 def classes_of_markers(
-    markers: list[Marker], run: str, config: Files, are_cut: bool = False
+    markers: list[Marker], run: str, config: Files, is_cut_into_trials: bool = False
 ) -> tuple[dict[str, str], set[str]]:
-    """Match a recording's markers to the classes of `data.events`, or guess if that is not set.
+    """Find the class of each marker from `data.events`, or guess the classes if that is not set.
+
+    `data.events` lists the requested markers of each class, as in `{left: [T1], right: [T2]}`.
 
     Args:
         markers: The recording's markers.
-        run: The name of the recording's EEG run. An entry such as `T1@4` matches the marker T1 only
-            in run 4.
+        run: The name of the recording's EEG run. A request such as `T1@4` means T1 in run 4 only.
         config: The data settings.
-        are_cut: Whether the markers label cut trials. If so, the entry `left` also matches the
-            marker `imagery/left`, as in MNE. If not, `left` matches `imagery/left` only when it
-            matches no other marker.
+        is_cut_into_trials: Whether the file holds separate trials, and not a continuous signal.
 
     Returns:
-        The class of each marker text that has one, and the entries that matched.
+        The class of each marker text that has one, and the requested markers that were found.
 
     Raises:
-        UserError: If one marker matches entries of two classes.
+        UserError: If one marker is requested for two classes.
     """
     if config.events is None:
         return likely_classes(marker.text for marker in markers), set()
-    distinct = {(marker.text, marker.aliases) for marker in markers}
-    texts = [text for text, _ in distinct]
-    # If `data.events` lists the marker `imagery/left` itself, the entry `left` must not match it.
-    texts_without_entry = [text for text in texts if text not in config.markers]
-    classes: dict[str, str] = {}
-    matched_entries = set()
-    for label, entries in config.events.items():
-        for entry in entries:
-            pattern = entry
-            if "@" in entry and entry not in texts:
-                pattern, _, entry_run = entry.rpartition("@")
-                if not _is_same_run(entry_run, run):
+    distinct_markers = {(marker.text, marker.aliases) for marker in markers}
+    texts = [text for text, _ in distinct_markers]
+    all_requested = config.markers
+    unrequested_texts = [text for text in texts if text not in all_requested]
+    class_by_text: dict[str, str] = {}
+    found_requests = set()
+    for label, requests in config.events.items():
+        for request in requests:
+            pattern = request
+            if "@" in request and request not in texts:
+                pattern, _, requested_run = request.rpartition("@")
+                if not _is_same_run(requested_run, run):
                     continue
-            matches = _strictest_matches(pattern, distinct)
-            if are_cut or not matches:
-                matches += [text for text in texts_without_entry if _has_tags(text, pattern)]
+            matches = _strictest_matches(pattern, distinct_markers)
+            # As in MNE, `left` can also match `imagery/left`, unless that is requested itself. In a
+            # continuous signal, this is only tried if nothing else matches.
+            if is_cut_into_trials or not matches:
+                matches += [text for text in unrequested_texts if _has_tags(text, pattern)]
             for text in matches:
-                matched_entries.add(entry)
-                if classes.setdefault(text, label) != label:
+                found_requests.add(request)
+                earlier_label = class_by_text.setdefault(text, label)
+                if earlier_label != label:
                     raise UserError(
-                        f"data.events gives the marker '{text}' to both {classes[text]} and "
+                        f"data.events gives the marker '{text}' to both {earlier_label} and "
                         f"{label}. A marker can belong to only one class. Change data.events so "
                         f"that only one class matches '{text}'."
                     )
-    return classes, matched_entries
+    return class_by_text, found_requests
 
 
-def _is_same_run(entry_run: str, run: str) -> bool:
+def _is_same_run(requested_run: str, run: str) -> bool:
     """Return whether two names of EEG runs are equal or share a number, as `4` and `R04` do."""
-    return entry_run == run or (number_in(entry_run) or entry_run) == number_in(run)
+    if requested_run == run:
+        return True
+    requested_number = number_in(requested_run)
+    return requested_number is not None and requested_number == number_in(run)
 
 
 def classes_in_name(name: str, config: Files) -> dict[str, str]:
-    """Find the entries of `data.events` that occur as whole words in a file's name or folders.
+    """Find the markers listed in `data.events` that occur as whole words in a file's path.
 
     A code such as 1 or S1 never counts, because in a name it is more likely a run or a subject.
 
@@ -121,38 +126,38 @@ def classes_in_name(name: str, config: Files) -> dict[str, str]:
         config: The data settings.
 
     Returns:
-        The class of each entry that occurs. If one entry is part of another and both occur, only
+        The class of each marker that occurs. If one marker is part of another and both occur, only
         the longer is returned. For example, `left_hand_right_foot` does not also count as
         `left_hand`.
     """
     found = {}
-    for label, entries in (config.events or {}).items():
-        for entry in entries:
-            if not _CODE.fullmatch(entry) and _occurs_in_name(entry, name):
-                found[entry] = label
-    phrases = {_as_phrase(entry) for entry in found}
+    for label, markers in (config.events or {}).items():
+        for marker in markers:
+            if not _CODE.fullmatch(marker) and _occurs_in_name(marker, name):
+                found[marker] = label
+    phrases = {_as_phrase(marker) for marker in found}
     nested = {phrase for phrase in phrases if any(phrase in other for other in phrases - {phrase})}
-    return {entry: label for entry, label in found.items() if _as_phrase(entry) not in nested}
+    return {marker: label for marker, label in found.items() if _as_phrase(marker) not in nested}
 
 
-def _occurs_in_name(entry: str, name: str) -> bool:
-    """Return whether an entry of `data.events` occurs in the path `name`.
+def _occurs_in_name(marker: str, name: str) -> bool:
+    """Return whether a marker listed in `data.events` occurs in the path `name`.
 
-    A plain entry must occur as whole words: `left` occurs in `s1_left.csv`, but not in
-    `leftover.csv`. An entry with `*` or `?` must match the whole path, a folder's name or the
+    A plain marker must occur as whole words: `left` occurs in `s1_left.csv`, but not in
+    `leftover.csv`. A marker with `*` or `?` must match the whole path, a folder's name or the
     file's name.
     """
-    if "*" in entry or "?" in entry:
+    if "*" in marker or "?" in marker:
         parts = (name, *name.split("/"))
-        return any(fnmatchcase(_match_key(part), _match_key(entry)) for part in parts)
-    return f" {_as_phrase(entry)} " in f" {_as_phrase(name)} "
+        return any(fnmatchcase(_match_key(part), _match_key(marker)) for part in parts)
+    return f" {_as_phrase(marker)} " in f" {_as_phrase(name)} "
 
 
 def single_class(classes: dict[str, str], origin: str) -> str:
     """Return the one class in a file's name, and raise an error if the name contains several.
 
     Args:
-        classes: The entries of `data.events` that occur in the file's name, each with its class.
+        classes: The markers of `data.events` that occur in the file's name, each with its class.
             There must be at least one.
         origin: The file's name, for the message.
     """
@@ -186,7 +191,7 @@ def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float
         if marker.text in classes:
             label = classes[marker.text]
             # A GDF cue's duration is how long the arrow was shown, not how long the task lasted.
-            duration = None if marker.text in (*GDF_CUES, UNKNOWN_CUE) else marker.duration
+            duration = None if marker.text in (*GDF_CUES, GDF_UNKNOWN_CUE) else marker.duration
             cue = Cue(label, marker.onset, duration, group)
             by_sample_and_label.setdefault((round(marker.onset * sfreq), label), cue)
         elif "trial" in marker.text.lower():
@@ -194,8 +199,10 @@ def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float
             if edge:
                 group = position if edge["start"] else None
     cues = list(by_sample_and_label.values())
-    # If one "trial" spans all cues and has several classes, the word means the whole run.
-    if len({cue.group for cue in cues}) == 1 and len({cue.label for cue in cues}) > 1:
+    # Some programs send `Trial Started` only once, for the whole run. That is not a real group.
+    has_one_group = len({cue.group for cue in cues}) == 1
+    has_several_classes = len({cue.label for cue in cues}) > 1
+    if has_one_group and has_several_classes:
         return [cue._replace(group=None) for cue in cues]
     return cues
 

@@ -5,7 +5,6 @@ Each format has its own reader. The metadata files are called sidecars.
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,14 +24,14 @@ from mi_lightning.data.formats.content import (
     unreadable_error,
 )
 from mi_lightning.data.names import select
-from mi_lightning.data.sources.files.discovery import RecordingFile, find_files
+from mi_lightning.data.sources.files.discovery import DEFAULT_ID, RecordingFile, find_files
 from mi_lightning.data.sources.files.label_files import read_with_neighbour_labels
 from mi_lightning.data.sources.files.labels import classes_in_name
 from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES
 from mi_lightning.data.sources.files.sidecars import (
-    apply_competition_labels,
+    apply_bci_competition_labels,
     apply_sidecars,
-    competition_label_file,
+    bci_competition_label_file,
     with_sidecar_variables,
 )
 from mi_lightning.errors import UserError, format_list
@@ -58,7 +57,7 @@ def input_paths(files: list[RecordingFile], config: Files) -> list[Path]:
     for file in files:
         paths += [file.path, *file.sidecars.values()]
         if known_suffix(file.path) == ".gdf":
-            label_file = competition_label_file(file.path, Path(config.path))
+            label_file = bci_competition_label_file(file.path, Path(config.path))
             if label_file:
                 paths.append(label_file)
         reader = reader_for(file.path)
@@ -99,18 +98,20 @@ def read_contents(
         except NotARecording as error:
             skip_reasons[file.path] = str(error)
             continue
-        for content in contents:
-            label_files.add(content.paired_with)
-            part = _with_ids_from_content(file, content)
-            subject, run = part.ids["subject"], part.ids["run"]
+        for content in contents:  # One file may contain several recordings.
+            label_files.add(content.paired_with)  # Its labels came from this file, if from any.
+            file_with_ids = _with_ids_from_content(file, content)
+            subject, run = file_with_ids.ids["subject"], file_with_ids.ids["run"]
             subjects.add(subject)
             runs.add(run)
             if not (_is_selected(subject, config.subjects) and _is_selected(run, config.runs)):
                 continue
-            if content.signal_columns:
-                first_headerless = first_headerless or (part.name, content.signal_columns)
-                _check_same_columns(part.name, content.signal_columns, *first_headerless)
-            yield part, content, bytes_read / total_bytes
+            # Only a table with no header has these. All such tables must use the same columns.
+            eeg_columns = content.signal_columns
+            if eeg_columns:
+                first_headerless = first_headerless or (file_with_ids.name, eeg_columns)
+                _check_same_columns(file_with_ids.name, eeg_columns, *first_headerless)
+            yield file_with_ids, content, bytes_read / total_bytes
     if len(skip_reasons) == len(files):
         raise UserError("\n".join(list(skip_reasons.values())[:5]))
     for path, reason in skip_reasons.items():
@@ -129,8 +130,9 @@ def _select_files(files: list[RecordingFile], config: Files) -> list[RecordingFi
     """
     for key, requested in (("subject", config.subjects), ("run", config.runs)):
         names = {file.ids[key] for file in files}
-        may_hold_ids = all(format_of(file.path) in _FORMATS_WITH_IDS for file in files)
-        if may_hold_ids and names == {"1"}:  # A column inside the files may still name several.
+        paths_show_no_names = names == {DEFAULT_ID}
+        may_contain_names = all(format_of(file.path) in _FORMATS_WITH_IDS for file in files)
+        if paths_show_no_names and may_contain_names:
             continue
         kept = select(requested, names, key)
         files = [file for file in files if file.ids[key] in kept]
@@ -139,12 +141,16 @@ def _select_files(files: list[RecordingFile], config: Files) -> list[RecordingFi
 
 def _is_selected(name: str, requested: list[str] | None) -> bool:
     """Return whether a subject or an EEG run is among those `requested`. None selects all."""
-    if requested is None:
-        return True
-    for candidate in requested:
-        with suppress(UserError):  # `select` raises this if the two do not match.
-            return bool(select([candidate], [name], "name"))
-    return False
+    return requested is None or any(_names_match(wanted, name) for wanted in requested)
+
+
+def _names_match(wanted: str, name: str) -> bool:
+    """Return whether the requested subject or run `wanted` means `name`, as `1` means `S01`."""
+    try:
+        select(wanted=[wanted], present=[name], kind="name")
+    except UserError:  # `select` raises this if it finds no match.
+        return False
+    return True
 
 
 def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFile:
@@ -152,7 +158,7 @@ def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFi
 
     A file may contain several named recordings, such as the sheets of a workbook. A name such as
     `S3` then becomes the subject, a name such as `day2` the session, and any other name the EEG
-    run.
+    run. A name that contains `test` or `eval` also marks the recording as test data.
     """
     ids, part_name = file.ids | content.ids, content.part_name
     if not part_name:
@@ -163,7 +169,10 @@ def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFi
         key = "session"
     else:
         key = "run"
-    ids[key] = part_name if ids[key] == "1" else f"{ids[key]}-{part_name}"
+    if ids[key] == DEFAULT_ID:
+        ids[key] = part_name
+    else:  # Keep the name that is already known too, as in `ann-S3`.
+        ids[key] = f"{ids[key]}-{part_name}"
     official_test = file.official_test or bool(re.search("(?i)test|eval", part_name))
     return replace(file, name=f"{file.name}/{part_name}", ids=ids, official_test=official_test)
 
@@ -191,22 +200,23 @@ def _open(file: RecordingFile, config: Files, labelled: bool) -> list[Content]:
     `labelled` says whether labels are required. A reader's failure becomes a `UserError`.
     """
     reader = reader_for(file.path)
-    holds_arrays = hasattr(reader, "variables")
-    # With a table of events, the labels and onsets that the user named are that table's columns.
+    is_array_file = hasattr(reader, "variables")  # such as MAT, NPZ or HDF5
+    # If there is a separate table of events, the user's label and onset settings refer to that
+    # table. The reader must not look for those names in the EEG file itself.
     file_config = _without_label_settings(config) if "events" in file.sidecars else config
     try:
         if not file.path.stat().st_size:
             raise UserError(f"{file.path} is empty. Remove it, or restore it from a copy.")
-        if holds_arrays:
+        if is_array_file:
             own_variables = reader.variables(file.path)
             variables = with_sidecar_variables(own_variables, file.sidecars, file_config)
             contents = _read_arrays(variables, file, file_config)
         else:
             contents = reader.read(file.path, file_config)
         for content in contents:
-            apply_sidecars(content, file.sidecars, config, holds_arrays)
+            apply_sidecars(content, file.sidecars, config, is_array_file)
             if known_suffix(file.path) == ".gdf":
-                apply_competition_labels(content, file.path, Path(config.path), labelled)
+                apply_bci_competition_labels(content, file.path, Path(config.path), labelled)
     except (UserError, MemoryError):
         raise
     except Exception as error:  # Each library raises its own errors for a damaged file.
@@ -223,32 +233,23 @@ def _without_label_settings(config: Files) -> Files:
 
 
 def _read_arrays(variables: dict[str, Any], file: RecordingFile, config: Files) -> list[Content]:
-    """Build the recordings from the variables of a file of arrays, such as a MAT or NPZ file.
+    """Return a `Content` (signal and markers) for each recording among a file's named arrays.
 
     If a MAT file has no labels, the other MAT files in its folder are searched for the labels.
     """
-    has_labels_elsewhere = (
-        any(role in file.sidecars for role in LABEL_ROLES)
-        or "label" in file.ids
-        or classes_in_name(file.name, config)
-    )
-    if has_labels_elsewhere or known_suffix(file.path) != ".mat":
+    has_label_file = any(kind in file.sidecars for kind in LABEL_ROLES)
+    has_one_class_for_whole_file = "label" in file.ids or classes_in_name(file.name, config)
+    if has_label_file or has_one_class_for_whole_file or known_suffix(file.path) != ".mat":
         return contents_from_arrays(variables, file.path, config)
     try:
         contents = contents_from_arrays(variables, file.path, config)
-        if any(marker.text for content in contents for marker in content.markers):
-            return contents
-        paired = read_with_neighbour_labels(variables, file.path, config)
-    except SettingMismatchError:  # The config may name a variable of the other file.
-        paired = read_with_neighbour_labels(variables, file.path, config)
-        if not paired:
+    except SettingMismatchError:
+        # The config may name a variable that is in the other MAT file.
+        labelled_contents = read_with_neighbour_labels(variables, file.path, config)
+        if labelled_contents is None:
             raise
-    if paired:
-        contents, label_file = paired
-        for content in contents:
-            content.paired_with = label_file
-            content.notes.append(
-                f"the file is read together with {label_file.name}, which contains the labels. To "
-                "use another file, set data.label_file."
-            )
-    return contents
+        return labelled_contents
+    has_own_labels = any(marker.text for content in contents for marker in content.markers)
+    if has_own_labels:
+        return contents
+    return read_with_neighbour_labels(variables, file.path, config) or contents

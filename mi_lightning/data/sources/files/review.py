@@ -9,10 +9,11 @@ from collections import Counter
 from collections.abc import Iterator
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content
+from mi_lightning.data.formats.content import Content, Marker, UnusedNote
 from mi_lightning.data.names import natural_order
-from mi_lightning.data.sources.files.discovery import RecordingFile
+from mi_lightning.data.sources.files.discovery import DEFAULT_ID, RecordingFile
 from mi_lightning.data.sources.files.labels import MAX_CLASSES, classes_in_name
+from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, format_list
 
 
@@ -28,113 +29,166 @@ class MarkerNumberCheck:
 
     def __init__(self, config: Files) -> None:
         self._config = config
-        # This maps each set of (number, name) pairs seen so far to the first file that had it.
-        self._numberings: dict[frozenset[tuple[str, str]], str] = {}
+        # Each key is the set of (number, name) pairs of one file's markers.
+        self._first_file_by_pairs: dict[frozenset[tuple[str, str]], str] = {}
 
-    def check(self, origin: str, content: Content) -> None:
-        """Compare the numbers of a file's markers with those of the files checked before it.
+    def check(self, file_name: str, content: Content) -> None:
+        """Check the marker numbers in `data.events` against the names of one file's markers.
 
-        Args:
-            origin: The file's name, for messages.
-            content: The recording. It gets a note if a number seems wrong. For example,
-                `data.events` may say `left: 1`, although in this file the marker named `left` has
-                the number 2.
+        `content` gets a note if a number seems wrong. For example, `data.events` says `left: 1`,
+        but in this file marker 1 is named `right`, and another marker is named `left`.
+
+        Raises:
+            UserError: If a number meant a different marker in a file that was checked earlier.
         """
-        numbering = frozenset(
-            (marker.aliases[0], marker.text)
-            for marker in content.markers
-            if len(marker.aliases) == 1 and marker.aliases[0] != marker.text
-        )
-        name_of = dict(numbering)
-        names = set(name_of.values())
-        is_one_to_one = len(numbering) == len(name_of) == len(names)
+        pairs = _number_name_pairs(content.markers)
+        name_by_number = dict(pairs)
+        marker_names = set(name_by_number.values())
+        is_one_to_one = len(pairs) == len(name_by_number) == len(marker_names)
         if not is_one_to_one:
             return
-        for label, entries in (self._config.events or {}).items():
-            for number in entries:
-                if number not in name_of or number in names:
-                    continue
-                self._compare_with_earlier_files(label, number, name_of, origin)
-                if label in names and label not in map(name_of.get, entries):
+        for class_name, class_markers in (self._config.events or {}).items():
+            numbers = [m for m in class_markers if m in name_by_number and m not in marker_names]
+            chosen_names = {name_by_number.get(marker) for marker in class_markers}
+            for number in numbers:
+                self._compare_with_earlier_files(class_name, number, name_by_number, file_name)
+                if class_name in marker_names and class_name not in chosen_names:
                     content.notes.append(
-                        f"in data.events, the class {label} uses the marker {number}, which is "
-                        f"named '{name_of[number]}' in this file. Another marker is named "
-                        f"'{label}', so check that the number is right."
+                        f"in data.events, the class {class_name} uses the marker {number}, which "
+                        f"is named '{name_by_number[number]}' in this file. Another marker is "
+                        f"named '{class_name}', so check that the number is right."
                     )
-        self._numberings.setdefault(numbering, origin)
+        self._first_file_by_pairs.setdefault(pairs, file_name)
 
     def _compare_with_earlier_files(
-        self, label: str, number: str, name_of: dict[str, str], origin: str
+        self, class_name: str, number: str, name_by_number: dict[str, str], file_name: str
     ) -> None:
-        """Raise an error if `number` meant a different marker in an earlier file.
+        """Raise an error if the marker `number` meant a different event in an earlier file.
 
-        Different spellings of one event are allowed. For example, marker 1 may be `left` in one
-        file and `left_hand` in another. The error is raised only if one of the two names also
-        occurs in the other file, with another number.
+        A different name alone is allowed: marker 1 may be `left` in one file and `left_hand` in
+        another. It is an error only if one of the two names has another number in the other file.
         """
-        name = name_of[number]
-        for numbering, earlier_file in self._numberings.items():
-            earlier_name_of = dict(numbering)
-            earlier_name = earlier_name_of.get(number, name)
-            numbers_disagree = earlier_name in name_of.values() or name in earlier_name_of.values()
-            if earlier_name != name and numbers_disagree:
+        name = name_by_number[number]
+        for earlier_pairs, earlier_file in self._first_file_by_pairs.items():
+            earlier_markers = dict(earlier_pairs)
+            earlier_name = earlier_markers.get(number)
+            if earlier_name is None or earlier_name == name:
+                continue
+            if earlier_name in name_by_number.values() or name in earlier_markers.values():
                 raise UserError(
                     f"The marker {number} has different names in the files: '{earlier_name}' in "
-                    f"{earlier_file}, but '{name}' in {origin}. In data.events, give the markers' "
-                    f"names in place of their numbers, as in {label}:{earlier_name}."
+                    f"{earlier_file}, but '{name}' in {file_name}. In data.events, give the "
+                    f"markers' names in place of their numbers, as in {class_name}:{earlier_name}."
                 )
 
 
-def check_classes(
-    config: Files,
-    marker_counts: Counter[str],
-    matched_entries: set[str],
-    classes_by_subject: dict[str, set[str]],
-    unused_notes: list[str],
-) -> None:
-    """Check, after all files are read, that usable classes were found.
+def _number_name_pairs(markers: list[Marker]) -> frozenset[tuple[str, str]]:
+    """Return the (number, name) of each marker that has both, such as ("1", "left").
+
+    If a marker has exactly one alias (another name for it), that alias is taken as its number.
+    """
+    return frozenset(
+        (marker.aliases[0], marker.text)
+        for marker in markers
+        if len(marker.aliases) == 1 and marker.aliases[0] != marker.text
+    )
+
+
+class FolderCheck:
+    """Collects facts about each EEG file as it is read, to check the whole folder at the end.
 
     Args:
         config: The data settings.
-        marker_counts: How often each marker text occurred.
-        matched_entries: The entries of `data.events` that matched in any file.
-        classes_by_subject: For each subject, the classes that occur in that subject's trials.
-        unused_notes: Notes on files, columns and variables that were not used. The error repeats
-            them if there were no markers at all, because the labels may be there.
-
-    Raises:
-        UserError: If an entry matched nothing, if the classes cannot be guessed, or if a subject
-            has no trials.
     """
-    counts = (f"'{text}' ({count})" for text, count in marker_counts.most_common() if text)
-    hint = (
-        f"The markers found are: {format_list(counts, 20)}. A class can also be a word of the "
-        "file's name. If the labels are in a column or a variable, set data.label_column to its "
-        "name. If the labels are in another file, set data.label_file. `mi-lightning inspect "
-        "PATH` suggests settings for your files."
-    )
-    if not any(marker_counts):
-        hint = "\n".join([hint, *unused_notes[:5]])
-    unmatched = [entry for entry in config.markers if entry not in matched_entries]
-    if unmatched:
-        raise UserError(
-            f"data.events: no file has the marker {format_list(map(repr, unmatched))}. {hint}"
+
+    def __init__(self, config: Files) -> None:
+        self._config = config
+        self._marker_counts: Counter[str] = Counter()
+        self._matched_markers: set[str] = set()
+        self._classes_by_subject: dict[str, set[str]] = {}
+        # These are the settings under `data` that had an effect. This one is never reported.
+        self._used_settings = {"variables.labels"}
+        self._files_with_trials: list[RecordingFile] = []
+        self._unused_parts_of_last_file: list[str] = []
+
+    def add_file(
+        self, file: RecordingFile, content: Content, recording: Recording, matched_markers: set[str]
+    ) -> None:
+        """Record which markers and classes one file has, and which settings applied to it.
+
+        Args:
+            file: The file.
+            content: What was read from the file.
+            recording: The recording that was made from it, with its cues.
+            matched_markers: The markers listed in `data.events` that were found in this file.
+        """
+        whole_file_label = file.ids.get("label", "")
+        self._marker_counts.update([whole_file_label, *(m.text for m in content.markers)])
+        self._matched_markers |= matched_markers
+        self._used_settings |= content.used_keys
+        if recording.cues:
+            self._files_with_trials.append(file)
+        subject_classes = self._classes_by_subject.setdefault(recording.subject, set())
+        subject_classes.update(cue.label for cue in recording.cues)
+        self._unused_parts_of_last_file = [
+            f"{file.name}: {note}" for note in content.notes if isinstance(note, UnusedNote)
+        ]
+
+    def require_usable_classes(self, folder_notes: list[str]) -> None:
+        """Check, after all files are read, that usable classes were found.
+
+        Args:
+            folder_notes: Messages about the folder, some of which may be quoted in the error.
+
+        Raises:
+            UserError: If no file has one of the markers in `data.events`, if the classes cannot be
+                guessed, or if a subject has no trials.
+        """
+        hint = self._advice_on_labels(folder_notes)
+        missing = [marker for marker in self._config.markers if marker not in self._matched_markers]
+        if missing:
+            raise UserError(
+                f"data.events: no file has the marker {format_list(map(repr, missing))}. {hint}"
+            )
+        classes = set().union(*self._classes_by_subject.values())
+        if not self._config.events and not 0 < len(classes) <= MAX_CLASSES:
+            raise UserError(
+                "The markers do not show what the classes are. Name the classes, as in "
+                f"'data.events={{left:1,right:2}}'. {hint}"
+            )
+        without_trials = [name for name, found in self._classes_by_subject.items() if not found]
+        if without_trials:
+            raise UserError(
+                f"Subject {format_list(without_trials)} has no trial of any class. Check "
+                f"data.events, or list only the other subjects in data.subjects. {hint}"
+            )
+
+    def notes(self) -> Iterator[str]:
+        """Yield messages about settings with no effect, and files that may be wrongly combined."""
+        yield from _notes_on_unused_settings(self._config, self._used_settings)
+        yield from _notes_on_combined_files(self._files_with_trials, self._config)
+
+    def _advice_on_labels(self, folder_notes: list[str]) -> str:
+        """Return sentences that list the markers found, and say how to use labels from elsewhere.
+
+        If there are no markers at all, the labels may be in a file, column or variable that was not
+        used. So up to five notes on those are added, from the last file and from `folder_notes`.
+        """
+        counts = [f"'{text}' ({n})" for text, n in self._marker_counts.most_common() if text]
+        advice = (
+            f"The markers found are: {format_list(counts, 20)}. A class can also be a word of the "
+            "file's name. If the labels are in a column or a variable, set data.label_column to "
+            "its name. If the labels are in another file, set data.label_file. `mi-lightning "
+            "inspect PATH` suggests settings for your files."
         )
-    classes = set().union(*classes_by_subject.values())
-    if not config.events and not 0 < len(classes) <= MAX_CLASSES:
-        raise UserError(
-            "The markers do not show what the classes are. Name the classes, as in "
-            f"'data.events={{left:1,right:2}}'. {hint}"
-        )
-    without_trials = [subject for subject, found in classes_by_subject.items() if not found]
-    if without_trials:
-        raise UserError(
-            f"Subject {format_list(without_trials)} has no trial of any class. Check data.events, "
-            f"or list only the other subjects in data.subjects. {hint}"
-        )
+        if counts:
+            return advice
+        unused_files = [note for note in folder_notes if isinstance(note, UnusedNote)]
+        unused_notes = self._unused_parts_of_last_file + unused_files
+        return "\n".join([advice, *unused_notes[:5]])
 
 
-def unused_key_notes(config: Files, used_keys: set[str]) -> Iterator[str]:
+def _notes_on_unused_settings(config: Files, used_keys: set[str]) -> Iterator[str]:
     """Yield a note for each setting, such as `data.axes`, that is set but is not in `used_keys`."""
     keys = list(config.model_dump(include={"axes", "onset_unit", "paired_cues"}, exclude_none=True))
     if config.variables:
@@ -144,7 +198,7 @@ def unused_key_notes(config: Files, used_keys: set[str]) -> Iterator[str]:
             yield f"data.{key} has no effect on these files. You can remove it."
 
 
-def pooling_notes(files: list[RecordingFile], config: Files) -> Iterator[str]:
+def _notes_on_combined_files(files: list[RecordingFile], config: Files) -> Iterator[str]:
     """Yield notes on files whose trials are combined, although the user may want them separate.
 
     Args:
@@ -162,7 +216,9 @@ def pooling_notes(files: list[RecordingFile], config: Files) -> Iterator[str]:
             f"The tasks {format_list(natural_order(tasks))} are pooled. To use only one, set "
             f"data.pattern='*task-{min(tasks)}_*'."
         )
-    have_default_ids = all(file.ids["subject"] == file.ids["session"] == "1" for file in files)
+    have_default_ids = all(
+        file.ids["subject"] == file.ids["session"] == DEFAULT_ID for file in files
+    )
     named_by_class = any("label" in f.ids or classes_in_name(f.name, config) for f in files)
     if len(names) > 1 and have_default_ids and not named_by_class and not config.pattern:
         yield (

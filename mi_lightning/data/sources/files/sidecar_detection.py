@@ -13,7 +13,8 @@ from typing import NamedTuple
 from mi_lightning.data.formats import READERS, known_suffix
 from mi_lightning.data.formats.content import split_words
 
-# A recording's sidecars by role: a key of `_ROLE_WORDS` or `_TABLE_ENDINGS`, or "manifest".
+# A recording's sidecars by role: a key of `_ROLE_WORDS` or `_TABLE_ENDINGS`, or "manifest" for a
+# table that lists the files.
 Sidecars = dict[str, Path]
 LABEL_ROLES = ("events", "markers", "labels")  # These give labels. An earlier one has priority.
 _ROLE_WORDS = {
@@ -54,72 +55,100 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
     Returns:
         The sidecars of each candidate that is not itself a sidecar of another.
     """
-    by_key = defaultdict[_NameKey, Sidecars](dict)
-    mat_label_files = defaultdict[str, dict[tuple[str, ...], Path]](dict)
+    # A file's key is its folder and its name without such words. So `s1_data.mat` and
+    # `s1_labels.mat` have the same key.
+    sidecars_by_key = defaultdict[_NameKey, Sidecars](dict)
+    mat_labels_by_folder = defaultdict[str, dict[tuple[str, ...], Path]](dict)
     recording_keys: dict[Path, _NameKey | None] = {}  # A file named like a sidecar has None.
     for path in paths:
-        ending = known_suffix(path)
-        if not ending:
+        suffix = known_suffix(path)
+        if not suffix:
             continue
-        role, key = _role_and_key(path, ending)
+        role, key = _role_and_key(path, suffix)  # The role is "labels", for example, or "".
         recording_keys[path] = None if role else key
         if role:
-            by_key[key].setdefault(role, path)
-        if role == "labels" and ending == ".mat":
-            mat_label_files[key.folder][key.words] = path
-    n_recordings = Counter(key.folder for key in recording_keys.values() if key)
+            sidecars_by_key[key].setdefault(role, path)
+        if role == "labels" and suffix == ".mat":
+            mat_labels_by_folder[key.folder][key.words] = path
+    n_recordings_by_folder = Counter(key.folder for key in recording_keys.values() if key)
 
     result = {}
-    for path, own_key in recording_keys.items():
+    for path, recording_key in recording_keys.items():
         if path not in candidates:
             continue
-        ending = known_suffix(path)
-        sidecars: Sidecars = {}  # Each closer match below overrides those before it.
-        if own_key:
-            is_alone = n_recordings[own_key.folder] == 1
-            if ending == ".mat":
-                label_files = mat_label_files[own_key.folder]
-                sidecars |= _published_labels(own_key.words, label_files, is_alone)
-            # A plain `labels.npy` may serve every array, and `events.csv` a lone recording.
-            if ending in (".mat", ".npy", ".npz") or is_alone:
-                sidecars |= by_key[_NameKey(own_key.folder, ())]
-            sidecars |= by_key[own_key]
+        sidecars: Sidecars = {}
+        if recording_key:
+            folder = recording_key.folder
+            sidecars = _sidecars_with_similar_names(
+                path,
+                recording_key,
+                sidecars_by_key,
+                mat_labels_by_folder[folder],
+                is_only_recording=n_recordings_by_folder[folder] == 1,
+            )
         sidecars |= _event_and_channel_tables(path)
-        if ending == ".gdf":  # `apply_competition_labels` finds the label file of a GDF file.
+        if known_suffix(path) == ".gdf":  # `apply_bci_competition_labels` finds its label file.
             sidecars.pop("labels", None)
         result[path] = sidecars
     all_sidecars = {path for sidecars in result.values() for path in sidecars.values()}
     return {path: sidecars for path, sidecars in result.items() if path not in all_sidecars}
 
 
-def _role_and_key(path: Path, ending: str) -> tuple[str, _NameKey]:
-    """Return a file's role as a sidecar, and the key that it shares with its recording.
+def _sidecars_with_similar_names(
+    recording: Path,
+    key: _NameKey,
+    sidecars_by_key: dict[_NameKey, Sidecars],
+    mat_label_files: dict[tuple[str, ...], Path],
+    is_only_recording: bool,
+) -> Sidecars:
+    """Return the files of labels, events or channels whose names fit one recording.
 
-    A sidecar is a separate file that describes a recording. Its role is what it contains, such as
-    "labels". The role is read from the name of the file or of its folder. The role is "" if the
-    file is not a sidecar. A folder that is named just `labels` or `data`, for example, counts as
-    part of its parent folder. So `labels/s1.csv` and `data/s1.csv` have the same key.
+    Args:
+        recording: The EEG file.
+        key: Its folder, and the words of its name without words such as `data` and `labels`.
+        sidecars_by_key: All files of labels, events or channels, by the same kind of key.
+        mat_label_files: The MAT label files in the recording's folder, by the words of their keys.
+        is_only_recording: Whether the folder contains no other recording.
     """
-    role, words = _split_off_role(path.name[: -len(ending)])
-    folder_role, folder_words = _split_off_role(path.parent.name)
+    suffix = known_suffix(recording)
+    sidecars: Sidecars = {}  # Each closer match below overrides those before it.
+    if suffix == ".mat":
+        sidecars |= _label_file_by_name_ending(key.words, mat_label_files, is_only_recording)
+    # A name such as `labels.npy` or `events.csv` does not say which recording it belongs to. Such
+    # a file is used for every MAT or NumPy file in its folder, or for the only recording there.
+    if suffix in (".mat", ".npy", ".npz") or is_only_recording:
+        sidecars |= sidecars_by_key.get(_NameKey(key.folder, words=()), {})
+    return sidecars | sidecars_by_key.get(key, {})
+
+
+def _role_and_key(path: Path, suffix: str) -> tuple[str, _NameKey]:
+    """Return what a file's path says that it contains, and a key that links it to its recording.
+
+    The first result is a role such as "labels" or "markers", or "" for a possible recording. The
+    key is the path without words such as `labels` and `data`. So `labels/s1.csv` and `data/s1.csv`
+    have the same key.
+    """
+    role, other_words = _split_off_role(path.name[: -len(suffix)])
+    folder_role, other_folder_words = _split_off_role(path.parent.name)
     folder = path.parent
-    if not folder_words:
+    if not other_folder_words:  # The folder is named only `labels` or `data`, for example.
         folder = folder.parent
         role = role or folder_role
-    may_be_sidecar = READERS[ending] in _SIDECAR_FORMATS or _MNE_EVENTS.search(path.name)
-    return role if may_be_sidecar else "", _NameKey(str(folder), tuple(words))
+    can_be_sidecar = READERS[suffix] in _SIDECAR_FORMATS or _MNE_EVENTS.search(path.name)
+    if not can_be_sidecar:
+        role = ""
+    return role, _NameKey(str(folder), tuple(other_words))
 
 
-def _published_labels(
-    words: tuple[str, ...], label_files: dict[tuple[str, ...], Path], is_alone: bool
+def _label_file_by_name_ending(
+    words: tuple[str, ...], label_files: dict[tuple[str, ...], Path], is_only_recording: bool
 ) -> Sidecars:
-    """Find the test labels that a competition published later, as a MAT file in the same folder.
+    """Find a MAT label file whose name matches the last `words` of a recording's name.
 
-    The words in the label file's name must equal the last `words` of the recording's name. For
-    example, `true_labels_aa.mat` belongs to `data_set_IVa_aa.mat`. `is_alone` means that the folder
-    contains no other recording. In that case, a single label file may have any name.
+    BCI competitions published their test labels in this way: `true_labels_aa.mat` belongs to
+    `data_set_IVa_aa.mat`. If the folder has only one recording and one label file, any name fits.
     """
-    if is_alone and len(label_files) == 1:
+    if is_only_recording and len(label_files) == 1:
         return {"labels": next(iter(label_files.values()))}
     if words and not words[-1].isdigit():
         for start in range(len(words)):
@@ -129,12 +158,10 @@ def _published_labels(
 
 
 def _split_off_role(name: str) -> tuple[str, list[str]]:
-    """Split a name into its sidecar role, which is "" if there is none, and its other words.
+    """Split a name into what it says the file contains (its role), and its other words.
 
-    Words such as `data` and `eeg` are dropped: `s1_eeg_true_labels` gives "labels" and [s, 1].
-
-    A sidecar is a separate file that describes a recording. Its role is what it contains, such as
-    "labels" or "markers".
+    For example, `s1_eeg_true_labels` gives the role "labels" and the words ["s", "1"]. Words such
+    as `data` and `eeg` are dropped. The role is "" if the name has no word such as `labels`.
     """
     words = split_words(name)
     role, span = _find_role_words(words)
@@ -143,13 +170,14 @@ def _split_off_role(name: str) -> tuple[str, list[str]]:
 
 
 def _find_role_words(words: list[str]) -> tuple[str, slice]:
-    """Return the sidecar role that `words` mention, and the slice of `words` that mentions it.
+    """Find the words of a file's name that say what it contains, such as `labels` or `events`.
 
     A two-word match, such as `true labels`, is preferred to a one-word match. Among matches of one
-    length, the last is chosen. If nothing matches, the role is "" and the slice is empty.
+    length, the last is chosen.
 
-    A sidecar is a separate file that describes a recording. Its role is what it contains, such as
-    "labels" or "markers".
+    Returns:
+        What the file contains (its role, such as "labels"), and the slice of `words` that says so.
+        If nothing matches, the role is "" and the slice is empty.
     """
     for length in (2, 1):
         for start in reversed(range(len(words) - length + 1)):

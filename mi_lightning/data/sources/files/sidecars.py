@@ -1,7 +1,6 @@
 """This module adds events, labels and channels to a recording from separate files (sidecars)."""
 
 import re
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +34,7 @@ from mi_lightning.data.sources.files.event_tables import (
     read_lines,
     read_rows,
 )
-from mi_lightning.data.sources.files.labels import GDF_CUE_BASE, UNKNOWN_CUE, classes_of_markers
+from mi_lightning.data.sources.files.labels import GDF_CUE_BASE, GDF_UNKNOWN_CUE, classes_of_markers
 from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES, Sidecars
 from mi_lightning.data.sources.files.walking import walk
 from mi_lightning.errors import UserError, format_list
@@ -44,39 +43,38 @@ from mi_lightning.errors import UserError, format_list
 def with_sidecar_variables(
     variables: dict[str, Any], sidecars: Sidecars, config: Files
 ) -> dict[str, Any]:
-    """Add the variables in a file's sidecars to the file's own variables.
+    """Return an EEG file's variables, together with those that it lacks and its sidecars supply.
 
-    A sidecar is a separate file that supplies one role, such as the labels or the channel names. It
-    is used only if the file has no variable for that role. The exception is `data.label_file`,
-    which replaces the file's own labels. Tables of events are left for `apply_sidecars`.
+    A sidecar is a separate file with one kind of information, such as the labels or the channel
+    names. Tables of timed events are not read here, but by `apply_sidecars`.
 
     Args:
-        variables: The file's own variables. They are not changed.
-        sidecars: The file's sidecars.
+        variables: The EEG file's own variables. They are not changed.
+        sidecars: The path of each sidecar, by its kind.
         config: The data settings.
-
-    Returns:
-        The variables of the file and of its sidecars.
     """
     own = dict(variables)
     added: dict[str, Any] = {}
-    for role in ("labels", "markers", "onsets", "channels", "sfreq", "time"):
-        path = sidecars.get(role)
+    for kind in ("labels", "markers", "onsets", "channels", "sfreq", "time"):
+        path = sidecars.get(kind)
         if not path or path == sidecars.get("events"):
             continue
-        variable_role = "labels" if role == "markers" else role
-        if variable_role == "labels" and is_event_table(path):
+        holds_labels = kind in ("labels", "markers")
+        if holds_labels and is_event_table(path):
             continue
-        existing = {n: v for n, v in own.items() if _has_role(n, v, variable_role)}
-        if role == "labels" and config.label_file:
-            for name in existing:
+        role = "labels" if holds_labels else kind
+        own_of_kind = {name: value for name, value in own.items() if _has_role(name, value, role)}
+        if kind == "labels" and config.label_file:
+            # The user chose this label file, so it replaces the EEG file's own labels.
+            for name in own_of_kind:
                 if not suggests_role(name, "channels"):  # `labels` may also name the channels.
                     del own[name]
-        elif existing:
-            if role == "labels" and known_suffix(path) == ".mat":
-                own |= _withheld_labels(existing, reader_for(path).variables(path))
-            continue
-        added |= _read_sidecar_variables(path, role, variable_role, config)
+            added |= _read_sidecar_variables(path, kind, config)
+        elif not own_of_kind:
+            added |= _read_sidecar_variables(path, kind, config)
+        elif kind == "labels" and known_suffix(path) == ".mat":
+            # The EEG file has labels, but perhaps only those of its training trials.
+            own |= _missing_test_labels(own_of_kind, reader_for(path).variables(path))
     return added | own
 
 
@@ -91,71 +89,87 @@ def _has_role(name: str, value: Any, role: str) -> bool:
     return not suggests_role(name, "signal") or as_array(value).ndim == 1
 
 
-def _read_sidecar_variables(
-    path: Path, role: str, variable_role: str, config: Files
-) -> dict[str, Any]:
-    """Read the variables in a sidecar, which is a separate file that belongs to a recording.
+def _read_sidecar_variables(path: Path, kind: str, config: Files) -> dict[str, Any]:
+    """Return the variables in a file that supplies one `kind` of information, such as "labels".
 
-    `role` says what the file supplies. In a text table, `variable_role` chooses the column by its
-    title. The two differ only for a file of "markers", whose column is that of the "labels".
-
-    If there is only one variable, it is renamed to `role`, such as "labels". It keeps its name if
-    the user's settings refer to that name.
+    If the file has only one variable, that variable is renamed to `kind`. It keeps its name if the
+    user's settings refer to that name.
     """
     if is_table(path):
-        return {role: _read_value_list(path, variable_role)}
+        # In a table of markers, the column to read is the one with the markers' labels.
+        column_kind = "labels" if kind == "markers" else kind
+        return {kind: _read_value_list(path, column_kind)}
     variables = reader_for(path).variables(path)
     if any(value is PICKLED for value in variables.values()):
         raise pickle_error(path, path.stem)
-    if len(variables) == 1 and config.variable_for(role) not in variables:
-        return {role: next(iter(variables.values()))}
+    if len(variables) == 1 and config.variable_for(kind) not in variables:
+        return {kind: next(iter(variables.values()))}
     return variables
 
 
-def _withheld_labels(own: dict[str, Any], published: dict[str, Any]) -> dict[str, Any]:
-    """Return the test labels that a competition omitted from its data file and published later.
+def _missing_test_labels(own: dict[str, Any], published: dict[str, Any]) -> dict[str, Any]:
+    """Return the test labels that a BCI competition left out of its data file and published later.
 
-    `own` contains the label variables of the data file, and `published` the variables of the later
-    file. There are two cases. `published` may contain the labels of another part of the data, such
-    as `y_test` if `own` contains only `y_train`. Or a vector in `own` may have NaN for its test
-    trials, and `published` contains the complete vector.
+    Args:
+        own: The label variables of the data file.
+        published: The variables of the file that was published later.
     """
-    own_splits = {word for name in own for word in split_words(name)} & SPLIT_WORDS
     labels = {}
-    if own_splits:
-        other_splits = SPLIT_WORDS - own_splits
-        labels = {n: v for n, v in published.items() if other_splits & set(split_words(n))}
-    for name, complete in product(own, map(as_array, published.values())):
-        partial = as_array(own[name])
-        is_comparable = partial.shape == complete.shape and is_numeric(partial)
-        if is_comparable and (np.isnan(partial) | (partial == complete)).all():
-            labels[name] = complete
+    # Case 1: `own` has only `y_train`, for example, and `published` has `y_test`.
+    own_subsets = {word for name in own for word in split_words(name) if word in SPLIT_WORDS}
+    if own_subsets:
+        missing_subsets = SPLIT_WORDS - own_subsets
+        for name, value in published.items():
+            if missing_subsets & set(split_words(name)):
+                labels[name] = value
+
+    # Case 2: a vector in `own` has NaN for its test trials, and `published` has the whole vector.
+    published_arrays = [as_array(value) for value in published.values()]
+    for name, value in own.items():
+        for complete in published_arrays:
+            partial = as_array(value)
+            is_comparable = partial.shape == complete.shape and is_numeric(partial)
+            if is_comparable and (np.isnan(partial) | (partial == complete)).all():
+                labels[name] = complete
     return labels
 
 
-def _read_value_list(path: Path, role: str) -> np.ndarray:
-    """Read a list of values from a file. The values may be all on one line, or one on each line.
+def _read_value_list(path: Path, kind: str) -> np.ndarray:
+    """Read a list of values of one `kind`, such as "labels" or "channels", from a text table.
 
-    If a column's title suggests `role`, only that column is read. Otherwise numbers are read as a
-    whole array, and text is read from the last column.
+    The values may be all on one line, or one on each line. If a column's name suggests `kind`, only
+    that column is read. Otherwise numbers are read as a whole array, and text from the last column.
     """
     lines = [line.strip(" \t,;") for line in read_lines(path) if not line.startswith("```")]
     rows = [_split_unquoted(line) for line in lines if line]
-    if len(rows) == 1:
+    if len(rows) == 1:  # All values are on one line. If they have no separator, split at spaces.
         cells = rows[0] if len(rows[0]) > 1 else rows[0][0].split()
         rows = [[cell] for cell in cells]
-    for index, row in enumerate(rows[:10]):  # Other lines may be above the header.
-        columns = [column for column, cell in enumerate(row) if suggests_role(cell, role)]
-        below = rows[index + 1 :]
-        if columns and (index == 0 or (len(row) == len(rows[-1]) and row not in below)):
-            # The column is counted from the right, because a column of row numbers has no title.
-            from_right = columns[0] - len(row)
-            rows = [cells[from_right:][:1] for cells in below]
-            break
+    rows = _keep_named_column(rows, kind)
     try:
         return np.array(rows, float).squeeze()
     except ValueError:
         return np.array([row[-1] for row in rows])
+
+
+def _keep_named_column(rows: list[list[str]], kind: str) -> list[list[str]]:
+    """Keep only the cells below a header that suggests `kind`, such as `label` for "labels".
+
+    The header may be in any of the first ten rows. If there is none, `rows` is returned unchanged.
+    """
+    for index, row in enumerate(rows[:10]):
+        columns = [column for column, cell in enumerate(row) if suggests_role(cell, kind)]
+        if not columns:
+            continue
+        rows_below = rows[index + 1 :]
+        # After the first row, a header must be as wide as the data, and must not occur again.
+        is_header = index == 0 or (len(row) == len(rows[-1]) and row not in rows_below)
+        if is_header:
+            # The column is counted from the right, because a column of row numbers has no name.
+            n_from_right = len(row) - columns[0]
+            last_cells = [cells[-n_from_right:] for cells in rows_below]
+            return [cells[:1] for cells in last_cells]
+    return rows
 
 
 def _split_unquoted(line: str) -> list[str]:
@@ -163,7 +177,9 @@ def _split_unquoted(line: str) -> list[str]:
     return [cell.strip("\"'") for cell in re.split(r"\s*[,;\t]\s*", line)]
 
 
-def apply_sidecars(content: Content, sidecars: Sidecars, config: Files, holds_arrays: bool) -> None:
+def apply_sidecars(
+    content: Content, sidecars: Sidecars, config: Files, is_array_file: bool
+) -> None:
     """Update a recording's markers and channels from its sidecars.
 
     A sidecar is a separate file that belongs to the recording, such as a table of events.
@@ -172,39 +188,45 @@ def apply_sidecars(content: Content, sidecars: Sidecars, config: Files, holds_ar
         content: The recording, which is changed in place.
         sidecars: Its sidecars.
         config: The data settings.
-        holds_arrays: Whether the file holds named arrays. If so, `with_sidecar_variables` has
-            already added any plain list of labels.
+        is_array_file: Whether the recording's file is a file of named arrays, such as MAT or NPZ.
     """
     role = next((role for role in LABEL_ROLES if role in sidecars), None)
     if role:
-        _apply_label_sidecar(content, role, sidecars[role], config, holds_arrays)
+        _apply_label_sidecar(content, role, sidecars[role], config, is_array_file)
         if content.signal.ndim == 2:
+            # The new markers may report places where the continuous signal is interrupted.
             content.add_breaks(content.markers)
     if "channel_table" in sidecars:
         _apply_channel_table(content, sidecars["channel_table"])
 
 
 def _apply_label_sidecar(
-    content: Content, role: str, path: Path, config: Files, holds_arrays: bool
+    content: Content, role: str, path: Path, config: Files, is_array_file: bool
 ) -> None:
-    """Set a recording's markers from a sidecar, which is a separate file of events or labels.
+    """Replace a recording's markers by those in a separate file, if that file should be used.
 
-    A sidecar with the role "events" always replaces a continuous recording's markers. Any other
-    sidecar is used only if the recording has no class markers, or if the user chose that sidecar
-    with `data.label_file`.
+    Args:
+        content: The recording, which is changed in place.
+        role: What the separate file's name says that it holds: "events", "markers" or "labels".
+        path: The separate file.
+        config: The data settings.
+        is_array_file: Whether the recording's file is a file of named arrays, such as MAT or NPZ.
     """
     is_continuous = content.signal.ndim == 2
-    if is_continuous and role == "events":
+    if is_continuous and role == "events":  # Such a table always replaces the file's own markers.
         content.markers = read_events(path, content, config)
         return
     has_onsets = is_continuous and is_event_table(path, content)
-    if holds_arrays and content.markers and not has_onsets:
+    if is_array_file and content.markers and not has_onsets:
+        # A plain list of labels was already merged with the file's arrays when they were read.
         content.notes.append(
             f"the file is read together with {path.name}, a separate file for its labels or "
             "markers."
         )
         return
-    own_classes, _ = classes_of_markers(content.markers, "", config, content.signal.ndim == 3)
+    own_classes, _ = classes_of_markers(
+        content.markers, run="", config=config, is_cut_into_trials=content.signal.ndim == 3
+    )
     if own_classes and not config.label_file:
         note = (
             f"the file has labels of its own, so {path.name} is not used. To use that file "
@@ -260,8 +282,10 @@ def _apply_channel_table(content: Content, path: Path) -> None:
         re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or own_type)
         for row, own_type in zip(rows, own_types, strict=True)
     ]
-    units = [microvolts_in(row.get("units")) for row in rows]
-    content.microvolts = np.where(np.isnan(content.microvolts), units, content.microvolts)
+    # A scale converts a channel's stored values to microvolts. It is NaN if the unit is unknown.
+    own_scales = content.microvolts
+    table_scales = [microvolts_in(row.get("units")) for row in rows]
+    content.microvolts = np.where(np.isnan(own_scales), table_scales, own_scales)
     bad = [row["name"] for row in rows if row.get("status", "").lower() == "bad"]
     if bad:
         content.notes.append(
@@ -270,7 +294,7 @@ def _apply_channel_table(content: Content, path: Path) -> None:
         )
 
 
-def competition_label_file(path: Path, root: Path) -> Path | None:
+def bci_competition_label_file(path: Path, root: Path) -> Path | None:
     """Find the MAT file with the same name as a GDF file, which holds its true labels.
 
     Args:
@@ -290,7 +314,7 @@ def competition_label_file(path: Path, root: Path) -> Path | None:
     return next((candidate for candidate in candidates if candidate.name.lower() == name), None)
 
 
-def apply_competition_labels(content: Content, path: Path, root: Path, labelled: bool) -> None:
+def apply_bci_competition_labels(content: Content, path: Path, root: Path, labelled: bool) -> None:
     """Replace the "unknown" cues of a BCI competition's evaluation file by their true classes.
 
     Args:
@@ -299,10 +323,12 @@ def apply_competition_labels(content: Content, path: Path, root: Path, labelled:
         root: The `data.path` of the config, under which the label file may be.
         labelled: Whether it is an error if the label file is missing.
     """
-    unknown = [index for index, marker in enumerate(content.markers) if marker.text == UNKNOWN_CUE]
+    unknown = [
+        index for index, marker in enumerate(content.markers) if marker.text == GDF_UNKNOWN_CUE
+    ]
     if not unknown:
         return
-    label_file = competition_label_file(path, root)
+    label_file = bci_competition_label_file(path, root)
     if not label_file:
         if labelled:
             raise UserError(

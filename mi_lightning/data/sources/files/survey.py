@@ -27,9 +27,9 @@ from mi_lightning.data.sources.files.class_survey import (
 from mi_lightning.data.sources.files.discovery import RecordingFile
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
+    GDF_UNKNOWN_CUE,
     MAX_CLASSES,
     PHYSIONET_FILE,
-    UNKNOWN_CUE,
 )
 from mi_lightning.data.sources.files.opening import read_contents
 from mi_lightning.data.trials import DEFAULT_SECONDS
@@ -82,6 +82,7 @@ def survey(config: Files) -> Survey:
     for file, content, _ in read_contents(config, labelled=False, notes=[]):
         device_rate = None if config.sfreq or content.sfreq else _rate_of_known_device(content)
         if device_rate:
+            # The file states no rate, but its headset is known. Start again with that rate.
             result = survey(config.model_copy(update={"sfreq": device_rate}))
             return replace(result, overrides=[*result.overrides, f"data.sfreq={device_rate}"])
         all_recordings.append(_summarise(file, content, config))
@@ -90,8 +91,12 @@ def survey(config: Files) -> Survey:
             "Each trial seems to have an event for each of its stages, such as fixation, cue and "
             "task. In data.events, keep only the stage in which the subject performs the task."
         )
-    recordings = all_recordings if config.pattern else _keep_majority_layout(all_recordings)
+    user_chose_files = bool(config.pattern)
+    recordings = all_recordings
+    if not user_chose_files:
+        recordings = _keep_only_continuous_or_only_cut(all_recordings)
 
+    # Guess the classes from the markers, or else from the files' names.
     counts = Counter(m.text for recording in recordings for m in recording.markers if m.text)
     classes = classes_from_markers(recordings, counts)
     from_names = False
@@ -101,6 +106,7 @@ def survey(config: Files) -> Survey:
             from_names, counts, recordings = True, word_counts, named_recordings
             classes = {word: word.lower() for word in word_counts}
     overrides = []
+    # These are PhysioNet's markers. T1 and T2 mean the left and right hand only in some runs.
     if not from_names and set(counts) == {"T0", "T1", "T2"} and not config.runs:
         runs = _physionet_hand_runs(recordings)
         if runs:
@@ -110,12 +116,12 @@ def survey(config: Files) -> Survey:
     if 0 < len(classes) <= MAX_CLASSES:
         overrides.insert(0, _events_override(classes))
         overrides += _timing_overrides(recordings, classes, from_names, config)
-    if not config.pattern:
+    if not user_chose_files:
         overrides += _pattern_overrides(recordings, all_recordings)
     overrides += _rate_overrides(recordings, config)
-    units = {recording.unit_override for recording in recordings if recording.unit_override}
-    if len(units) == 1 and not config.unit:
-        overrides += units
+    unit_overrides = {r.unit_override for r in recordings if r.unit_override}
+    if len(unit_overrides) == 1 and not config.unit:  # One unit is suggested only if all agree.
+        overrides += unit_overrides
     if _has_train_and_test_sessions(recordings, classes):
         overrides.append("protocol=cross_session")
     return Survey({text: counts[text] for text in natural_order(counts)}, overrides, from_names)
@@ -127,12 +133,16 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
     is_cut = signal.ndim == 3
     seconds = None
     if not is_cut and sfreq:
-        seconds = signal.shape[-1] / sfreq - (content.cue_time or 0)
+        seconds = signal.shape[-1] / sfreq
+        if content.cue_time:  # The file is one trial, whose length counts from its cue.
+            seconds -= content.cue_time
     elif not is_cut and not content.markers:
+        # The whole file may be one class. A rough length shows whether it can hold several trials.
         seconds = signal.shape[-1] / _TYPICAL_SFREQ
-    if "label" in file.ids:
-        markers = [Marker(file.ids["label"], 0, seconds)]
+    if "label" in file.ids:  # The whole file has one label.
+        markers = [Marker(file.ids["label"], onset=0, duration=seconds)]
     else:
+        # If each trial has several events, `stage` is a more exact name, such as `left/cue`.
         markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
     return RecordingSummary(
         path=file.name.removesuffix(f"/{content.part_name}"),
@@ -156,7 +166,7 @@ def _physionet_hand_runs(recordings: list[RecordingSummary]) -> list[int]:
     return sorted({int(match["run"]) for match in matches if match} & _PHYSIONET_HAND_IMAGERY_RUNS)
 
 
-def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingSummary]:
+def _keep_only_continuous_or_only_cut(recordings: list[RecordingSummary]) -> list[RecordingSummary]:
     """Keep only the more common kind of file: continuous signals, or trials that are already cut.
 
     If there are equally many files of each kind, all are kept.
@@ -181,33 +191,36 @@ def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingS
 def _pattern_overrides(
     kept: list[RecordingSummary], all_recordings: list[RecordingSummary]
 ) -> list[str]:
-    """Return a `data.pattern` override that selects only the `kept` files.
+    """Return a `data.pattern` override that selects only the `kept` files, or [] if none is needed.
 
-    The pattern is a glob such as `*.edf` if that is enough, and otherwise a regular expression. The
-    result is [] if no pattern is needed, because the other files would be skipped anyway.
+    The pattern is a glob such as `*.edf` if that is enough, and otherwise a regular expression.
     """
     kept_paths = {recording.path for recording in kept}
-    others = [recording for recording in all_recordings if recording.path not in kept_paths]
-    # A file with no trials of the chosen classes is skipped anyway, provided that its subject has a
-    # kept file with the same layout (continuous, or already cut into trials).
+    unwanted = [recording for recording in all_recordings if recording.path not in kept_paths]
+    # An unwanted file does no harm if its subject has a kept file with the same layout (continuous,
+    # or cut into trials). It then has none of the chosen classes, so it is simply skipped.
     kept_kinds = {(recording.subject, recording.layout) for recording in kept}
-    if all((other.subject, other.layout) in kept_kinds for other in others):
+    if all((recording.subject, recording.layout) in kept_kinds for recording in unwanted):
         return []
-    endings = {match[0] for match in map(_FILE_ENDING.search, kept_paths) if match}
-    glob = f"*{min(endings)}"
-    if len(endings) == 1 and not any(compile_pattern(glob).search(other.path) for other in others):
+    unwanted_paths = [recording.path for recording in unwanted]
+    endings = sorted({match[0] for match in map(_FILE_ENDING.search, kept_paths) if match})
+    glob = f"*{endings[0]}"
+    if len(endings) == 1 and not any(compile_pattern(glob).search(path) for path in unwanted_paths):
         return [f"data.pattern={glob}"]
 
+    # Exclude a whole top folder if it has no kept file, and otherwise the single file.
     kept_folders = {path.partition("/")[0] for path in kept_paths}
     exclusions = set()
-    for other in others:
-        folder, slash, _ = other.path.partition("/")
+    for path in unwanted_paths:
+        folder, slash, _ = path.partition("/")
         if slash and folder not in kept_folders:
             exclusions.add(f"{re.escape(folder)}/")
         else:
-            exclusions.add(f"{re.escape(other.path)}$")
-    any_ending = "|".join(map(re.escape, sorted(endings)))
-    expression = f"^(?!{'|'.join(sorted(exclusions))}).*({any_ending})$"
+            exclusions.add(f"{re.escape(path)}$")
+    any_exclusion = "|".join(sorted(exclusions))
+    any_ending = "|".join(map(re.escape, endings))
+    # This matches a path that starts with none of the exclusions, and has one of the endings.
+    expression = f"^(?!{any_exclusion}).*({any_ending})$"
     return [f"data.pattern={_quote_value(expression)}"]
 
 
@@ -258,12 +271,13 @@ def _unit_override(content: Content) -> str | None:
         eeg, _ = sort_channels(content.channels, content.channel_types, None)
     else:
         eeg = list(range(n_channels))
-    stated = np.broadcast_to(content.microvolts, n_channels)[eeg]
+    # A scale converts a channel's stored values to microvolts. It is NaN if the file has no unit.
+    stated_scales = np.broadcast_to(content.microvolts, n_channels)[eeg]
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
-    if np.isnan(stated).all():
+    if np.isnan(stated_scales).all():
         unit = likely_unit(amplitude)
         return f"data.unit={unit}" if unit else UNKNOWN_UNIT
-    unit = corrected_unit(float(np.nanmedian(stated)), amplitude)
+    unit = corrected_unit(float(np.nanmedian(stated_scales)), amplitude)
     return f"data.unit={unit}" if unit else None
 
 
@@ -271,7 +285,7 @@ def _has_train_and_test_sessions(
     recordings: list[RecordingSummary], classes: dict[str, str]
 ) -> bool:
     """Return whether every subject has cues both in training data and in official test data."""
-    cue_texts = {*classes, UNKNOWN_CUE}
+    cue_texts = {*classes, GDF_UNKNOWN_CUE}
     subject_splits = {
         (recording.subject, recording.official_test)
         for recording in recordings
@@ -319,30 +333,32 @@ def _quote_value(text: str) -> str:
 def _timing_overrides(
     recordings: list[RecordingSummary], classes: dict[str, str], from_names: bool, config: Files
 ) -> list[str]:
-    """Suggest an override for the length of a trial, or return [] if none can or need be suggested.
+    """Suggest an override for the length of a trial, or return [] if there is nothing to suggest.
 
-    If the labels last long enough for several trials, the suggestion is `data.window`. Otherwise it
-    is a `data.tmax` with which most trials end before the next cue. `from_names` is True if the
-    classes come from the files' names, so that each whole file has one label.
+    If the subject performs each task for a long time, the suggestion is `data.window`, which cuts
+    such a block into many short trials. Otherwise it is a `data.tmax` with which most trials end
+    before the next cue. `from_names` is True if each whole file has one class, given by its name.
     """
     intervals: list[float] = []  # These are the seconds from each cue to the next, or to the end.
-    final_intervals: list[float] = []
+    final_intervals: list[float] = []  # A trial after a file's last cue must fit in these.
     durations: list[float] = []
     for recording in recordings:
         if not recording.seconds:
             continue
         if from_names:
-            cues = [Marker("", 0, recording.seconds)]
+            cues = [Marker("", onset=0, duration=recording.seconds)]
         else:
             cues = [marker for marker in recording.markers if marker.text in classes]
         edges = sorted({*(cue.onset for cue in cues), recording.seconds})
         intervals += [end - start for start, end in pairwise(edges)]
         final_intervals += intervals[-1:]
+        # In the GDF format, a cue's duration is only how long the arrow was shown, so skip it.
         durations += [cue.duration for cue in cues if cue.duration and cue.text not in GDF_CUES]
     if config.tmax is not None or config.window or not intervals:
         return []
-    min_block_seconds = (2 if from_names else 3) * DEFAULT_SECONDS
-    if durations and np.median(durations) >= min_block_seconds:
+    # A task counts as a long block if it has room for this many trials of the default length.
+    min_trials_per_block = 2 if from_names else 3
+    if durations and np.median(durations) >= min_trials_per_block * DEFAULT_SECONDS:
         return ["data.window=2"]
     if any(recording.sfreq is None for recording in recordings):  # The lengths are only guesses.
         return []
@@ -365,11 +381,14 @@ def _longest_safe_trial(
     shortest_normal = 0.8 * np.percentile(intervals, 50, method="lower")
     seconds = min(interval for interval in intervals if interval >= shortest_normal)
     if durations:
-        seconds = min(seconds, sorted(durations)[len(durations) // 10])
-    # The times of markers vary a little, so a trial may overlap the next trial slightly. But no
-    # trial may continue after the end of its file.
+        # At least 90% of the labels must last as long as the trial.
+        tenth_percentile = sorted(durations)[len(durations) // 10]
+        seconds = min(seconds, tenth_percentile)
+    # The times of markers vary a little, so 3.98 s should give 4 s and not 3.9 s. A small overlap
+    # with the next trial is therefore allowed, except for very short trials.
     if seconds > 1:
         seconds += SLACK_SECONDS
+    # No trial may continue after the end of its file.
     for interval in final_intervals:
         if interval >= shortest_normal:
             seconds = min(seconds, interval + 1e-6)

@@ -17,8 +17,8 @@ _BIDS_TABLE = re.compile(
 _BIDS_OTHER_MODALITY = re.compile(r"_(beh|physio|stim|motion|meg|ieeg)\.")
 _BIDS_OTHER_FOLDERS = ("derivatives", "sourcedata", "code", "stimuli", "phenotype")
 # Next to recordings in other formats, these are more likely somebody's notes or results.
-_SECONDARY_SUFFIXES = (".txt", ".asc", ".npy", ".xlsx", ".dat", ".h5", ".hdf5")
-_MIN_PRIMARY_SHARE = 0.02  # If the other formats have less of the bytes, they may be the notes.
+_NOTE_SUFFIXES = (".txt", ".asc", ".npy", ".xlsx", ".dat", ".h5", ".hdf5")
+_MIN_EEG_SHARE_OF_BYTES = 0.02  # If the other formats have less, they may be the notes instead.
 _NOT_DATA = re.compile(
     r"(?i)[^.]*|.*\.(json|md|pdf|png|jpe?g|svg|html?|docx?|py|m|ipynb|ya?ml|log|bib|ini|db)"
 )
@@ -55,7 +55,9 @@ def _raise_unreadable(error: OSError) -> None:
     )
 
 
-def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Path, Sidecars]:
+def list_recordings_with_sidecars(
+    root: Path, has_pattern: bool, notes: list[str]
+) -> dict[Path, Sidecars]:
     """List the files that seem to be recordings, judging by their names.
 
     Args:
@@ -138,18 +140,23 @@ def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]
         for path in paths
         if not (path.name.startswith("BrainFlow-RAW") and path.parent in openbci_folders)
     ]
-    sizes = {path: path.stat().st_size if path.exists() else 0 for path in kept}
-    primary = [
+
+    # Formats such as .txt can hold either EEG or notes. Such files are taken to be notes if there
+    # are files in other formats, and those are not tiny in comparison.
+    likely_eeg = [
         path
         for path in kept
-        if known_suffix(path) not in _SECONDARY_SUFFIXES or path.name.startswith("OpenBCI-RAW")
+        if known_suffix(path) not in _NOTE_SUFFIXES or path.name.startswith("OpenBCI-RAW")
     ]
-    if primary and sum(sizes[path] for path in primary) >= _MIN_PRIMARY_SHARE * sum(sizes.values()):
-        kept = primary
+    sizes = {path: path.stat().st_size if path.exists() else 0 for path in kept}
+    eeg_bytes = sum(sizes[path] for path in likely_eeg)
+    if likely_eeg and eeg_bytes >= _MIN_EEG_SHARE_OF_BYTES * sum(sizes.values()):
+        kept = likely_eeg
 
     # Of files with the same stem, the one whose format comes first in `READERS` is kept.
     by_stem: dict[tuple[Path, str], Path] = {}
     for path in sorted(kept, key=lambda path: list(READERS).index(known_suffix(path) or "")):
+        # Emotiv's program saves motion data as `a.md.edf`, which counts as a copy of `a.edf`.
         stem = re.sub(r"(\.md)?\.\w+(\.gz)?$", "", path.name)
         by_stem.setdefault((path.parent, stem), path)
     chosen = set(by_stem.values())
