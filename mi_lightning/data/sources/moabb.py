@@ -25,7 +25,7 @@ from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.sources.moabb_dataset import create_dataset
 from mi_lightning.data.sources.moabb_files import explain_failures, moabb_environment
 from mi_lightning.data.sources.moabb_log import capture_warnings
-from mi_lightning.data.sources.moabb_quirks import EXECUTED, QUIRKS, Quirks
+from mi_lightning.data.sources.moabb_quirks import EXECUTED_MOVEMENT_NOTE, QUIRKS, DatasetInfo
 from mi_lightning.data.sources.moabb_requirements import check_requirements
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError, format_list
@@ -36,12 +36,11 @@ _PHYSIONET_TASK_SECONDS = 4.1
 
 
 def files(config: Moabb) -> list[Path]:
-    """Return paths that make the cache key depend on MNE's default data folders.
+    """Return the data set's possible locations, one under each of MNE's default data folders.
 
-    With these paths in the key, the cached trials are not reused if MNE's data folder changes. They
-    are not the data files: listing those would need MOABB, which is slow to import. Each
-    `Recording` lists its own data files instead. If `data.path` is set, the result is empty,
-    because the key already contains that folder.
+    The cache of trials is reused only while these paths stay the same. The data files themselves
+    are not listed here, because that needs MOABB, which is slow to import. Each `Recording` lists
+    them instead. If `data.path` is set, the result is empty: the cache already checks that setting.
     """
     if config.path:
         return []
@@ -57,13 +56,15 @@ def read(config: Moabb) -> Iterator[Recording]:
     Raises:
         UserError: If a setting does not suit the data set, or if MOABB cannot load a subject.
     """
-    quirks = QUIRKS.get(config.name, Quirks())
+    dataset_info = QUIRKS.get(config.name, DatasetInfo())
     with moabb_environment(config.path):
-        dataset = create_dataset(config, quirks)
-    reader = _SubjectReader(config, dataset, quirks, _marker_classes(config, dataset, quirks))
-    subjects = _choose_subjects(config, dataset, quirks)
+        dataset = create_dataset(config, dataset_info)
+    reader = _SubjectReader(
+        config, dataset, dataset_info, _marker_classes(config, dataset, dataset_info)
+    )
+    subjects = _choose_subjects(config, dataset, dataset_info)
     with moabb_environment(config.path):
-        check_requirements(dataset, subjects.values(), quirks)
+        check_requirements(dataset, subjects.values(), dataset_info)
     for n_read, (subject, moabb_subject) in enumerate(subjects.items(), 1):
         yield from reader.read(subject, moabb_subject, progress=n_read / len(subjects))
 
@@ -75,13 +76,13 @@ class _SubjectReader:
     Attributes:
         config: The `data` settings.
         dataset: MOABB's object for the data set.
-        quirks: The corrections and warnings for the data set.
+        dataset_info: The corrections and warnings for the data set.
         classes: The class of each wanted marker, by the marker's name.
     """
 
     config: Moabb
     dataset: Any
-    quirks: Quirks
+    dataset_info: DatasetInfo
     classes: dict[str, str]
 
     def read(self, subject: str, moabb_subject: int, progress: float) -> Iterator[Recording]:
@@ -92,16 +93,16 @@ class _SubjectReader:
             moabb_subject: MOABB's number for the subject.
             progress: The share of all chosen subjects that has been read, including this one.
         """
-        name, quirks = self.config.name, self.quirks
+        name, dataset_info = self.config.name, self.dataset_info
         what = f"subject {subject} of {name}"
-        with explain_failures(what, self.config.path, quirks):
-            sessions, subject_notes = _load_sessions(self.dataset, moabb_subject, quirks)
-            paths = moabb_files.files_to_watch(self.dataset, moabb_subject, sessions, quirks)
-        subject_notes += moabb_files.missing_file_notes(paths, moabb_subject, quirks)
+        with explain_failures(what, self.config.path, dataset_info):
+            sessions, subject_notes = _load_sessions(self.dataset, moabb_subject, dataset_info)
+            paths = moabb_files.files_to_watch(self.dataset, moabb_subject, sessions, dataset_info)
+        subject_notes += moabb_files.missing_file_notes(paths, moabb_subject, dataset_info)
         notes = [f"{name}: {note}" for note in self._dataset_notes()]
         notes += [f"{name} subject {subject}: {note}" for note in subject_notes]
 
-        for session, session_key in _number_from_one(sessions, quirks.first_session):
+        for session, session_key in _number_from_one(sessions, dataset_info.first_session_number):
             runs = sessions[session_key]
             if not any(self._has_wanted_marker(raw) for raw in runs.values()):
                 notes.append(
@@ -112,7 +113,7 @@ class _SubjectReader:
                 official_test = "test" in session_key or run_key.endswith("test")
                 eeg, eog, channel_notes = _eeg_and_eog_rows(raw, name)
                 # Some loaders read the samples only now, so this can still fail.
-                with explain_failures(what, self.config.path, quirks):
+                with explain_failures(what, self.config.path, dataset_info):
                     microvolts = self._read_microvolts(raw)
                 yield Recording(
                     origin=f"{name} subject {subject}, session {session}, run {run}",
@@ -128,7 +129,11 @@ class _SubjectReader:
                     official_test=official_test,
                     files=paths,
                     progress=progress,
-                    notes=(*notes, *channel_notes, *moabb_files.truncation_notes(raw, quirks)),
+                    notes=(
+                        *notes,
+                        *channel_notes,
+                        *moabb_files.truncation_notes(raw, dataset_info),
+                    ),
                 )
 
     def _has_wanted_marker(self, raw: Any) -> bool:
@@ -143,8 +148,10 @@ class _SubjectReader:
         if self.config.name == _PHYSIONET:
             # MOABB lists these runs by task, but the tasks alternated. The file names are in order.
             runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
-        first_run = 0 if self.quirks.first_session == 0 else None
-        for number, key in _number_from_one(runs, first_run):
+        # If MOABB numbers the sessions from 0, we assume the same for runs, and add 1 to MOABB's
+        # numbers. A missing run then leaves a gap. Otherwise the runs are simply counted.
+        moabb_first_run = 0 if self.dataset_info.first_session_number == 0 else None
+        for number, key in _number_from_one(runs, moabb_first_run):
             yield number, key, runs[key]
 
     def _trial_seconds(self) -> float:
@@ -154,39 +161,44 @@ class _SubjectReader:
     def _read_microvolts(self, raw: Any) -> np.ndarray:
         """Return all the channels of an EEG run in microvolts, as (channel, time)."""
         signal = raw.get_data() * self.dataset.unit_factor
-        step = self.quirks.microvolts_per_step
-        # If a version of MOABB scales the samples itself, they are no longer integers.
-        if step != 1 and np.allclose(signal[0], signal[0].round()):
-            signal *= step
+        # For some data sets, MOABB returns the stored integers as if they were microvolts. If a
+        # version of MOABB scales the samples itself, they are no longer integers.
+        scale = self.dataset_info.microvolts_per_integer
+        if scale != 1 and np.allclose(signal[0], signal[0].round()):
+            signal *= scale
         return signal
 
-    def _cues(self, raw: Any, official_test: bool) -> Iterator[Cue]:
+    def _cues(self, raw: Any, is_test_run: bool) -> Iterator[Cue]:
         """Yield a cue for each annotation in an EEG run that marks one of the chosen classes.
 
-        The onsets need no shift, because MOABB has already added `dataset.interval[0]` to them.
+        `is_test_run` says whether the data set's authors reserve this run for testing. The onsets
+        need no shift, because MOABB has already added `dataset.interval[0]` to them.
         """
-        quirks = self.quirks
         is_physionet = self.config.name == _PHYSIONET
         duration = _PHYSIONET_TASK_SECONDS if is_physionet else self._trial_seconds()
         corrected_names = {}
-        if official_test and quirks.merged_in_test:
-            moabb_name, true_name = quirks.merged_in_test
-            corrected_names[moabb_name] = true_name
+        two_class_marker = self.dataset_info.two_class_test_marker
+        if is_test_run and two_class_marker:
+            # For example, what MOABB calls `feet` in these runs really means `feet_or_rest`.
+            corrected_names[two_class_marker.moabb_name] = two_class_marker.true_name
+        windows_per_trial = self.dataset_info.windows_per_trial
         for index, annotation in enumerate(raw.annotations):
             marker = corrected_names.get(annotation["description"], annotation["description"])
             if marker in self.classes:
                 onset = float(annotation["onset"] - raw.first_time)
-                group = index // quirks.windows_per_trial if quirks.windows_per_trial > 1 else None
+                # Some data sets have several overlapping windows of each trial. These get one
+                # group number, so that they are never split between training and testing.
+                group = index // windows_per_trial if windows_per_trial > 1 else None
                 yield Cue(self.classes[marker], onset, duration, group)
 
     def _dataset_notes(self) -> Iterator[str]:
         """Yield the warnings about the whole data set that apply with these settings."""
-        config, quirks = self.config, self.quirks
-        yield from quirks.notes
-        for marker, note in quirks.marker_notes.items():
+        config, dataset_info = self.config, self.dataset_info
+        yield from dataset_info.notes
+        for marker, note in dataset_info.marker_notes.items():
             if marker in self.classes:
                 yield note
-        for (argument, value), note in quirks.argument_notes.items():
+        for (argument, value), note in dataset_info.argument_notes.items():
             given = config.arguments.get(argument)
             if given == value or (isinstance(given, list) and value in given):
                 yield note
@@ -196,20 +208,20 @@ class _SubjectReader:
                     "executed movements are pooled with imagined ones, because data.executed is "
                     "true. To use only imagined movements, set data.executed=false."
                 )
-            elif EXECUTED not in quirks.notes:
-                yield EXECUTED
+            elif EXECUTED_MOVEMENT_NOTE not in dataset_info.notes:  # Do not say it twice.
+                yield EXECUTED_MOVEMENT_NOTE
         if config.arguments.get("return_all_modalities"):
             yield (
                 "data.return_all_modalities has no effect, because models read only the EEG. You "
                 "can remove this setting."
             )
-        if quirks.joins_cut_trials and config.tmin < 0:
+        if dataset_info.joins_cut_trials and config.tmin < 0:
             yield (
                 "the data set's files contain trials that are already cut, so the signal before "
                 "time 0 is padding or another trial. Set data.tmin to 0 or more."
             )
-        if quirks.merged_in_test:
-            _, merged_marker = quirks.merged_in_test
+        if dataset_info.two_class_test_marker:
+            merged_marker = dataset_info.two_class_test_marker.true_name
             if merged_marker not in self.classes:
                 yield (
                     "the part of this data set that is reserved for testing uses one label for "
@@ -218,18 +230,20 @@ class _SubjectReader:
                 )
 
 
-def _marker_classes(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, str]:
+def _marker_classes(config: Moabb, dataset: Any, dataset_info: DatasetInfo) -> dict[str, str]:
     """Return the class of each wanted marker, by the marker's name."""
-    numbers = dict(dataset.event_id)
+    code_by_marker = dict(dataset.event_id)
     # Some data sets use one marker for two classes in their test trials, such as `feet_or_rest`.
-    # That marker is used only if data.events asks for it.
-    if quirks.merged_in_test and config.events:
-        _, merged_marker = quirks.merged_in_test
-        numbers.setdefault(merged_marker, max(numbers.values()) + 1)
-    return classes_by_name(config, numbers)
+    # It is added so that data.events can choose it. Without data.events, every marker becomes a
+    # class, so it is not added then.
+    two_class_marker = dataset_info.two_class_test_marker
+    if two_class_marker and config.events:
+        unused_code = max(code_by_marker.values()) + 1
+        code_by_marker.setdefault(two_class_marker.true_name, unused_code)
+    return classes_by_name(config, code_by_marker)
 
 
-def _choose_subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, int]:
+def _choose_subjects(config: Moabb, dataset: Any, dataset_info: DatasetInfo) -> dict[str, int]:
     """Return a dict from our name for each chosen subject to MOABB's number for that subject.
 
     If the chosen subjects were recorded with different channels and `data.channels` is not set, a
@@ -238,20 +252,22 @@ def _choose_subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, i
     shift = 1 if 0 in dataset.subject_list else 0  # A few data sets number their subjects from 0.
     all_subjects = {str(number + shift): number for number in dataset.subject_list}
     chosen = {name: all_subjects[name] for name in select(config.subjects, all_subjects, "subject")}
-    overrides = []
-    for cap_subjects in quirks.subjects_by_cap:
-        names = [name for name, number in chosen.items() if number in cap_subjects]
+    group_overrides = []
+    for subject_group in dataset_info.subjects_by_channel_set:
+        names = [name for name, number in chosen.items() if number in subject_group]
         if names:
-            overrides.append(f"'data.subjects=[{','.join(names)}]'")
-    if len(overrides) > 1 and not config.channels:
+            group_overrides.append(f"'data.subjects=[{','.join(names)}]'")
+    if len(group_overrides) > 1 and not config.channels:
         raise UserError(
             f"{config.name}'s subjects were recorded in groups with different channels. "
-            f"Choose one group: {' or '.join(overrides)}."
+            f"Choose one group: {' or '.join(group_overrides)}."
         )
     return chosen
 
 
-def _load_sessions(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str, Any], list[str]]:
+def _load_sessions(
+    dataset: Any, subject: int, dataset_info: DatasetInfo
+) -> tuple[dict[str, Any], list[str]]:
     """Load one subject with MOABB.
 
     Returns:
@@ -275,7 +291,7 @@ def _load_sessions(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str
             f"only {len(sessions)} of the data set's {dataset.n_sessions} sessions were found. If "
             "you expected more, check that the download is complete."
         )
-        if quirks.numbers_by_position:
+        if dataset_info.numbers_by_position:
             note += (
                 " MOABB counts only the sessions that it finds, so the session numbers may be "
                 "too low."

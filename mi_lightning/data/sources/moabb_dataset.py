@@ -4,7 +4,7 @@ from inspect import signature
 from typing import Any
 
 from mi_lightning.config.moabb import Moabb
-from mi_lightning.data.sources.moabb_quirks import Quirks
+from mi_lightning.data.sources.moabb_quirks import DatasetInfo
 from mi_lightning.errors import UserError, suggestion
 
 _WHY_NOT_SESSIONS = (
@@ -13,13 +13,13 @@ _WHY_NOT_SESSIONS = (
 )
 
 
-def create_dataset(config: Moabb, quirks: Quirks) -> Any:
+def create_dataset(config: Moabb, dataset_info: DatasetInfo) -> Any:
     """Return MOABB's object for the data set in `data.name`.
 
     Args:
         config: The `data` settings. Keys that mi-lightning does not know are passed to MOABB's
             constructor.
-        quirks: This package's corrections to MOABB's defaults and attributes for this data set.
+        dataset_info: Our corrections to MOABB's defaults and attributes for this data set.
 
     Raises:
         UserError: If MOABB has no such imagery data set, or if an argument does not suit it.
@@ -30,7 +30,7 @@ def create_dataset(config: Moabb, quirks: Quirks) -> Any:
     by_name = {cls.__name__: cls for cls in dataset_list if not cls.__name__.startswith("Fake")}
     if name not in by_name:
         raise UserError(f"MOABB has no data set '{name}'. {suggestion(name, by_name)}")
-    arguments = _constructor_arguments(config, by_name[name], quirks)
+    arguments = _constructor_arguments(config, by_name[name], dataset_info)
     try:
         dataset = by_name[name](**arguments)
     except (AssertionError, LookupError, TypeError, ValueError) as error:
@@ -40,30 +40,33 @@ def create_dataset(config: Moabb, quirks: Quirks) -> Any:
         raise UserError(
             f"{name} is a {dataset.paradigm} data set, not motor imagery. Choose another data.name."
         )
-    vars(dataset).update(quirks.attributes)
+    vars(dataset).update(dataset_info.attributes)
     if getattr(dataset, "accept", None) is False:
-        # The user has not accepted the licence, and the NEMAR mirror would not ask for that.
+        # The user has not accepted the data set's licence. Turn off downloads from the mirror site
+        # NEMAR, because they would skip the check for that.
         dataset.nemar_id = None
     return dataset
 
 
-def _constructor_arguments(config: Moabb, dataset_class: type, quirks: Quirks) -> dict[str, Any]:
+def _constructor_arguments(
+    config: Moabb, dataset_class: type, dataset_info: DatasetInfo
+) -> dict[str, Any]:
     """Check the user's arguments for MOABB's constructor, and add our defaults to them.
 
     Unknown keys, refused keys and non-boolean values for boolean keys raise a UserError. MOABB
     would not notice them, because many of its constructors accept any keyword, and treat any text
     as true.
     """
-    refused = dict(quirks.refused)
-    if not quirks.accepts_sessions:
+    refused = dict(dataset_info.refused)
+    if not dataset_info.accepts_sessions:
         refused["sessions"] = _WHY_NOT_SESSIONS
     defaults = {}
     for key, parameter in signature(dataset_class).parameters.items():
         if parameter.kind is not parameter.VAR_KEYWORD and key not in refused:
             defaults[key] = parameter.default
-    defaults |= quirks.defaults
+    defaults |= dataset_info.defaults
 
-    arguments = quirks.defaults | config.arguments
+    arguments = dataset_info.defaults | config.arguments
     for key, value in config.arguments.items():
         if key in refused:
             raise UserError(f"data.{key} cannot be set for {config.name}: {refused[key]}.")

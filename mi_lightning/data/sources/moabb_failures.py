@@ -6,10 +6,12 @@ from pathlib import Path
 from urllib.error import URLError
 
 from mi_lightning.data.sources.moabb_file_log import FileLog
-from mi_lightning.data.sources.moabb_quirks import Quirks
+from mi_lightning.data.sources.moabb_quirks import DatasetInfo
 
 
-def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Quirks) -> str:
+def diagnose_failure(
+    error: BaseException, log: FileLog, folder: Path, dataset_info: DatasetInfo
+) -> str:
     """Return sentences that explain the likely cause of a loader's error, and what to do.
 
     Sometimes a download is only a web page or an empty file. If the loader failed on such a new
@@ -19,7 +21,7 @@ def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Q
         error: What the loader raised.
         log: The files that the loader had created and read.
         folder: The MNE data folder.
-        quirks: What we know about the data set.
+        dataset_info: What we know about the data set.
     """
     if isinstance(error, ImportError) or isinstance(error.__cause__, ImportError):
         return (
@@ -50,24 +52,27 @@ def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Q
     if not _is_web_page_or_empty(file):
         return (
             f"The last file that MOABB opened was {file.name}. If {file} is damaged or cut short, "
-            + how_to_replace(file, quirks)
+            + advice_to_replace(file, dataset_info)
         )
-    if file not in log.created or _came_from_archive(file, quirks):
-        return f"{file} is a web page or empty. To fix this, {how_to_replace(file, quirks)}"
-    _delete_failed_downloads(log, quirks)
+    if file not in log.created or _came_from_archive(file, dataset_info):
+        return (
+            f"{file} is a web page or empty. To fix this, {advice_to_replace(file, dataset_info)}"
+        )
+    _delete_failed_downloads(log, dataset_info)
     return (
         f"The server sent a web page or nothing in place of {file}. That file has been deleted, "
         "so you can try again."
     )
 
 
-def how_to_replace(file: Path, quirks: Quirks) -> str:
+def advice_to_replace(file: Path, dataset_info: DatasetInfo) -> str:
     """Return advice on how to replace a damaged file, worded as the end of a sentence."""
-    if _came_from_archive(file, quirks):
+    if _came_from_archive(file, dataset_info):
         return (
             "unpack the file again from the data set's archive. If you only delete the file, "
             "MOABB will load the data set without it."
         )
+    # MOABB keeps its downloads from the mirror site NEMAR in a folder of that name.
     if any((folder / "NEMAR").is_dir() for folder in file.parents):
         return "delete it and any copy under NEMAR/, and it will be downloaded again."
     return "delete it, and it will be downloaded again."
@@ -96,19 +101,21 @@ def _network_advice(error: BaseException, log: FileLog, folder: Path) -> str:
     )
 
 
-def _delete_failed_downloads(log: FileLog, quirks: Quirks) -> None:
+def _delete_failed_downloads(log: FileLog, dataset_info: DatasetInfo) -> None:
     """Delete new downloads that are web pages or empty, so that MOABB downloads them again.
 
     All new downloads are checked, because some loaders download several files before they read one.
     """
     for download in log.created:
-        if not _came_from_archive(download, quirks) and _is_web_page_or_empty(download):
+        if not _came_from_archive(download, dataset_info) and _is_web_page_or_empty(download):
             download.unlink()
 
 
-def _came_from_archive(file: Path, quirks: Quirks) -> bool:
+def _came_from_archive(file: Path, dataset_info: DatasetInfo) -> bool:
     """Return whether a file was unpacked from an archive, and not downloaded by itself."""
-    return quirks.from_archives and file.suffix not in ("", ".zip", ".rar")
+    # A file with no suffix is taken to be a downloaded archive too.
+    is_the_archive_itself = file.suffix in ("", ".zip", ".rar")
+    return dataset_info.is_downloaded_in_archives and not is_the_archive_itself
 
 
 def _is_web_page_or_empty(file: Path) -> bool:

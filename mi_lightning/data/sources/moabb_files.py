@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mi_lightning.data.sources.moabb_failures import diagnose_failure, how_to_replace
+from mi_lightning.data.sources.moabb_failures import advice_to_replace, diagnose_failure
 from mi_lightning.data.sources.moabb_file_log import log_file_access
-from mi_lightning.data.sources.moabb_quirks import Quirks
+from mi_lightning.data.sources.moabb_quirks import DatasetInfo
 from mi_lightning.errors import UserError
 
 _MAX_ERROR_CHARACTERS = 300
@@ -100,7 +100,7 @@ def _ensure_data_folder(path: str | None, mne_settings: dict[str, str]) -> Path:
 
 
 @contextmanager
-def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
+def explain_failures(what: str, path: str | None, dataset_info: DatasetInfo) -> Iterator[None]:
     """Let a `with` block load MOABB data, and turn its errors into advice for the user.
 
     Inside the block, MNE and MOABB use the chosen data folder and print no logs.
@@ -108,7 +108,7 @@ def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[No
     Args:
         what: What is being loaded, for the message, such as "subject 3 of Cho2017".
         path: The value of `data.path`.
-        quirks: What we know about the data set.
+        dataset_info: What we know about the data set.
 
     Raises:
         UserError: In place of any error in the block, except a MemoryError.
@@ -128,7 +128,7 @@ def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[No
                     "licence, add data.accept=true."
                 ) from None
             cause = f"{type(error).__name__}: {str(error)[:_MAX_ERROR_CHARACTERS]}"
-            advice = diagnose_failure(error, log, folder, quirks)
+            advice = diagnose_failure(error, log, folder, dataset_info)
             raise UserError(f"MOABB could not load {what}: {cause}\n{advice}") from error
 
 
@@ -187,7 +187,7 @@ def _restore_weibo_file(file: Path, mirror_folder: Path) -> None:
 
 
 def files_to_watch(
-    dataset: Any, subject: int, sessions: dict[str, Any], quirks: Quirks
+    dataset: Any, subject: int, sessions: dict[str, Any], dataset_info: DatasetInfo
 ) -> tuple[Path, ...]:
     """Return the paths whose change makes a subject's cached trials out of date.
 
@@ -197,7 +197,7 @@ def files_to_watch(
         dataset: MOABB's object for the data set.
         subject: MOABB's number for the subject.
         sessions: What MOABB loaded for the subject, as `{session: {run: raw}}`.
-        quirks: What we know about the data set.
+        dataset_info: What we know about the data set.
     """
     paths = []
     for runs in sessions.values():
@@ -205,10 +205,10 @@ def files_to_watch(
             paths += [Path(file) for file in raw.filenames if file]
     # An EEG run that was built from a MAT file has no file name. So the paths are also requested
     # from MOABB's `data_path` method.
-    for arguments in quirks.data_path_arguments:
+    for arguments in dataset_info.data_path_arguments:
         with suppress(Exception):  # Not every data set answers in the same form.
             paths += [Path(file) for file in np.ravel(dataset.data_path(subject, **arguments))]
-    if quirks.from_archives and paths:
+    if dataset_info.is_downloaded_in_archives and paths:
         folders = [path if path.is_dir() else path.parent for path in paths]
         paths.append(Path(os.path.commonpath(folders)))
 
@@ -221,30 +221,32 @@ def files_to_watch(
     return tuple(sorted(watched))
 
 
-def missing_file_notes(found: tuple[Path, ...], subject: int, quirks: Quirks) -> list[str]:
+def missing_file_notes(
+    found: tuple[Path, ...], subject: int, dataset_info: DatasetInfo
+) -> list[str]:
     """Return a note for each file that a subject should have but that was not found.
 
     Args:
         found: The paths of the subject's files and folders that exist.
         subject: MOABB's number for the subject.
-        quirks: What we know about the data set, including its `expected_files`.
+        dataset_info: What we know about the data set, including its `expected_files`.
     """
     notes = []
-    for pattern in quirks.expected_files:
+    for pattern in dataset_info.expected_files:
         name = pattern.format(subject=subject)
         if not any(path.match(name) for path in found):
-            notes.append(f"{name} is missing. {quirks.missing_file_effect}")
+            notes.append(f"{name} is missing. {dataset_info.missing_file_effect}")
     return notes
 
 
-def truncation_notes(raw: Any, quirks: Quirks) -> list[str]:
+def truncation_notes(raw: Any, dataset_info: DatasetInfo) -> list[str]:
     """Return a note if an EEG run's EDF or BDF file is shorter than its header says.
 
     MNE reads the part that exists and warns, but MOABB's loaders silence that warning.
 
     Args:
         raw: The run, as an `mne.io.Raw`.
-        quirks: What we know about the data set.
+        dataset_info: What we know about the data set.
     """
     path = Path(raw.filenames[0] or "")
     if path.suffix.lower() not in (".edf", ".bdf"):
@@ -255,7 +257,8 @@ def truncation_notes(raw: Any, quirks: Quirks) -> list[str]:
     actual_seconds = raw.n_times / raw.info["sfreq"]
     if actual_seconds >= stated_seconds - _TRUNCATION_TOLERANCE_SECONDS:
         return []
+    advice = advice_to_replace(path, dataset_info)
     return [
         f"{path} seems truncated: it contains {actual_seconds:g} s of signal, but its header says "
-        f"{stated_seconds:g} s, so trials are missing. To fix this, {how_to_replace(path, quirks)}"
+        f"{stated_seconds:g} s, so trials are missing. To fix this, {advice}"
     ]

@@ -48,8 +48,8 @@ class _WarningCollector(logging.Handler):
 def capture_warnings() -> Iterator[list[str]]:
     """Collect MOABB's warnings until the block ends, even if the user has disabled logging.
 
-    If a loader cannot read a file, the error is raised. MOABB alone would only log that error. The
-    logging settings are restored afterwards.
+    The log handler that collects them, `_WarningCollector`, raises an error if a warning says that
+    a file could not be read. The logging settings are restored afterwards.
 
     Yields:
         A list that is filled with the warnings' messages.

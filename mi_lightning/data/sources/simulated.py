@@ -86,7 +86,7 @@ def read(config: Simulated) -> Iterator[Recording]:
     electrodes = _choose_electrodes(config.n_channels)
     positions = np.array(list(electrodes.values()))
     subjects = select(config.subjects, map(str, range(1, config.n_subjects + 1)), "subject")
-    _check_memory(config, len(classes), len(electrodes))
+    _check_memory(config, n_limbs=len(classes), n_channels=len(electrodes))
     n_runs = len(subjects) * config.n_sessions * _RUNS_PER_SESSION
     n_done = 0
     for subject in subjects:
@@ -118,9 +118,10 @@ def read(config: Simulated) -> Iterator[Recording]:
                 )
 
 
-def _check_memory(config: Simulated, n_markers: int, n_channels: int) -> None:
+def _check_memory(config: Simulated, n_limbs: int, n_channels: int) -> None:
     """Raise an error if simulating one EEG run with these settings would not fit in memory."""
-    trials_per_run = config.n_trials * n_markers / _RUNS_PER_SESSION
+    trials_per_session = config.n_trials * n_limbs  # `n_trials` counts each imagined limb's trials.
+    trials_per_run = trials_per_session / _RUNS_PER_SESSION
     n_samples = trials_per_run * _SECONDS_PER_TRIAL * config.sfreq
     n_bytes = memory.FLOAT64_BYTES * memory.WORKING_COPIES * n_channels * n_samples
     memory.require(n_bytes, "Simulating one EEG run", "Lower data.n_trials.")
