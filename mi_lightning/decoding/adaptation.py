@@ -4,6 +4,7 @@ Each trial's logits are corrected from the session's earlier trials. No labels a
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -16,6 +17,13 @@ _RIDGE = 5  # The ridge penalty weighs as much as this many trials, for a featur
 _SHRINKAGE = 0.01
 
 
+class _Trial(NamedTuple):
+    """What is remembered of one trial: its logits with zero mean, and its flat log-covariance."""
+
+    logits: np.ndarray
+    features: np.ndarray
+
+
 class SessionAdapter:
     """Correct the predictions for an EEG session's trials, using that session's earlier trials.
 
@@ -25,10 +33,12 @@ class SessionAdapter:
 
     def __init__(self, settings: Adapt) -> None:
         self.settings = settings
-        self._earlier_trials: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=settings.memory)
+        self._earlier_trials: deque[_Trial] = deque(maxlen=settings.memory)
 
     def correct(self, x: np.ndarray, probabilities: np.ndarray, keep: bool = True) -> np.ndarray:
         """Return one trial's corrected class probabilities.
+
+        The correction compares the trial's logits and channel covariance with earlier trials'.
 
         Args:
             x: The preprocessed trial, as (channel, time).
@@ -38,9 +48,9 @@ class SessionAdapter:
         if not np.isfinite(probabilities).all():  # The caller reports this.
             return probabilities
         logits = np.log(np.maximum(probabilities, _LEAST_PROBABILITY))
-        trial = logits - logits.mean(), _log_covariance(x)
+        trial = _Trial(logits=logits - logits.mean(), features=_log_covariance(x))
         if len(self._earlier_trials) > 1:
-            probabilities = softmax(self._corrected_logits(*trial))
+            probabilities = softmax(self._corrected_logits(trial.logits, trial.features))
         if keep:
             self._earlier_trials.append(trial)
         return probabilities
@@ -54,16 +64,21 @@ class SessionAdapter:
         class. Both corrections grow stronger with the number of earlier trials.
         """
         earlier_logits, earlier_features = map(np.array, zip(*self._earlier_trials, strict=True))
-        strength = len(earlier_logits) / (len(earlier_logits) + self.settings.prior)
+        n_earlier = len(earlier_logits)
+        strength = n_earlier / (n_earlier + self.settings.prior)  # 0.5 after `prior` trials
         mean = earlier_logits.mean(axis=0)
+
         # The part of the logits that the regression cannot predict is mostly the model's noise.
         expected = mean + _regress(earlier_features, earlier_logits - mean, features)
         blended = logits + strength * self.settings.blend * (expected - logits)
-        # A drift looks like a long stretch of one class, so the offset's size is limited.
-        offset, spread = strength * mean, np.linalg.norm(earlier_logits.std(axis=0))
-        size = np.linalg.norm(offset)
-        if self.settings.limit is not None and size:
-            offset *= min(self.settings.limit * spread / size, 1)
+
+        # The mean also moves if the subject really imagines one class many times. Subtracting all
+        # of it would then hide that class, so the offset is at most `limit` standard deviations.
+        offset = strength * mean
+        offset_size = np.linalg.norm(offset)
+        logit_std = np.linalg.norm(earlier_logits.std(axis=0))
+        if self.settings.limit is not None and offset_size:
+            offset *= min(self.settings.limit * logit_std / offset_size, 1)
         return blended - offset
 
 
@@ -76,14 +91,18 @@ def _log_covariance(x: np.ndarray) -> np.ndarray:
 def _regress(inputs: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Fit a ridge regression, and return its prediction for the features `new`.
 
-    `inputs` is (trial, feature), and `targets` is (trial, class) with zero mean. The regression is
-    solved in its dual form, because there may be many more features than trials.
+    `inputs` is (trial, feature), where a trial's features are a flattened symmetric (channel,
+    channel) matrix. `targets` is (trial, class) with zero mean. The regression is solved in its
+    dual form, because there may be many more features than trials.
     """
     centred = inputs - inputs.mean(axis=0)
     gram = centred @ centred.T
     n_channels = np.sqrt(len(new))
-    n_distinct_features = n_channels * (n_channels + 1) / 2  # A covariance is symmetric.
-    typical_variance = np.trace(gram) / len(inputs) / min(n_distinct_features, len(inputs))
+    n_distinct_features = n_channels * (n_channels + 1) / 2
+    # The penalty follows the data's scale: the mean variance along the directions that it spans.
+    total_variance = np.trace(gram) / len(inputs)
+    n_directions = min(n_distinct_features, len(inputs))
+    typical_variance = total_variance / n_directions
     penalty = _RIDGE * typical_variance + 1e-12
     weights = np.linalg.solve(gram + penalty * np.eye(len(inputs)), targets)
     return centred @ (new - inputs.mean(axis=0)) @ weights

@@ -53,15 +53,18 @@ class Trigger:
     """Decide, for each new window of live EEG, whether the decoder should send a BCI command.
 
     Args:
-        policy: The threshold, dwell time and refractory period.
+        policy: How probable a class must be, and for how long, before it becomes a command.
         rest: The index of the class that never gives a command, if there is one.
     """
 
     def __init__(self, policy: Policy, rest: int | None) -> None:
-        # `policy` says when a class becomes a command. `rest` is the index of the rest class.
+        """Start with no command given. `rest` is the index of the rest class, if there is one."""
         self.policy, self.rest = policy, rest
-        self._held: int | None = None  # The class whose probability now reaches the threshold.
-        self._held_since, self._last_command = 0.0, -inf
+        self._held_class: int | None = (
+            None  # The class whose probability now reaches the threshold.
+        )
+        self._held_since = 0.0
+        self._last_command_time = -inf
 
     def update(self, time: float, best: int, probability: float) -> Status:
         """Process the newest window, and return its status.
@@ -77,19 +80,21 @@ class Trigger:
             and until `policy.refractory` seconds have passed since the last command.
         """
         if best == self.rest or probability < self.policy.threshold:
-            self._held = None
+            self._held_class = None
             return "unsure" if probability < self.policy.threshold else "rest"
-        if best != self._held:
-            self._held, self._held_since = best, time
+        if best != self._held_class:
+            self._held_class, self._held_since = best, time
         was_held_long_enough = (
             abs(time - self._held_since) >= self.policy.dwell - _TOLERANCE_SECONDS
         )
-        is_refractory = 0 <= time - self._last_command < self.policy.refractory - _TOLERANCE_SECONDS
+        is_refractory = (
+            0 <= time - self._last_command_time < self.policy.refractory - _TOLERANCE_SECONDS
+        )
         if is_refractory or not was_held_long_enough:
             return "waiting"
-        self._last_command = time
+        self._last_command_time = time
         return "decided"
 
     def interrupt(self) -> None:
         """Forget how long the current class has been predicted, because the signal was missing."""
-        self._held = None
+        self._held_class = None

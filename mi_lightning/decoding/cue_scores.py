@@ -107,13 +107,13 @@ class _CueTimeline(NamedTuple):
     """Which cue each prediction of a live decoder belongs to.
 
     Attributes:
-        cue_of: For each decision, the index of the cue that it can answer, or `_NONE`.
+        cue_of_decision: For each decision, the index of the cue that it can answer, or `_NONE`.
         class_in_window: For each decision, the class whose imagery is in its window, or `_NONE`.
         starts: Each cue's onset in seconds.
         labels: Each cue's class index.
     """
 
-    cue_of: np.ndarray
+    cue_of_decision: np.ndarray
     class_in_window: np.ndarray
     starts: np.ndarray
     labels: np.ndarray
@@ -133,7 +133,7 @@ class Trace:
         decoder: The decoder that made the decisions.
 
     Attributes:
-        periods: The cues. The caller appends them to this list.
+        periods: The start, end and class of each cue's imagery. The caller fills this list.
         n_commands: The number of classes that can give a command.
     """
 
@@ -141,33 +141,37 @@ class Trace:
         """Start an empty record of this decoder's outputs over time, and of the cues."""
         self.classes, self.window = decoder.classes, decoder.seconds
         self.rest = rest_index(decoder.classes, decoder.rest)
-        self.n_commands = len(self.classes) - (self.rest is not None)
+        self.n_commands = len(self.classes) if self.rest is None else len(self.classes) - 1
         self.periods: list[Period] = []
-        self._values = array("d")
+        # Each decision adds one row to this flat array: its time, and then its probabilities.
+        self._flat_rows = array("d")
 
     def add(self, decision: Decision) -> None:
         """Record a decision's time and probabilities."""
-        self._values.append(decision.time)
+        self._flat_rows.append(decision.time)
         if decision.probabilities is None:
-            self._values.extend([np.nan] * len(self.classes))
+            self._flat_rows.extend([np.nan] * len(self.classes))
         else:
-            self._values.extend(decision.probabilities)
+            self._flat_rows.extend(decision.probabilities)
 
     @cached_property
     def times(self) -> np.ndarray:
         """The time in seconds of each decision, which is the decoder's output for one window."""
-        return np.array(self._values[:: 1 + len(self.classes)])
+        row_length = 1 + len(self.classes)  # A row is the time, and then the probabilities.
+        return np.array(self._flat_rows[::row_length])
 
     @cached_property
     def probabilities(self) -> np.ndarray:
         """The probabilities as (decision, class). They are NaN where the signal was missing."""
-        return np.array(self._values).reshape(-1, 1 + len(self.classes))[:, 1:]
+        row_length = 1 + len(self.classes)  # A row is the time, and then the probabilities.
+        return np.array(self._flat_rows).reshape(-1, row_length)[:, 1:]
 
     def activations(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
         """Find the commands that a policy gives for the recorded probabilities.
 
-        If consecutive decisions repeat one command, it is counted once for each window length. With
-        a window of 2 s, a command that lasts 5 s is counted at 0, 2 and 4 s.
+        A decision is the decoder's output for one window of signal. A command that is repeated
+        without a break counts again after each window's duration. With a window of 2 s, a command
+        that lasts 5 s is counted at 0, 2 and 4 s.
 
         Args:
             policy: The rules, such as a threshold, that turn probabilities into commands.
@@ -175,22 +179,24 @@ class Trace:
         Returns:
             The indices of the decisions at which a command begins, and each command's class index.
         """
-        trigger, steps = Trigger(policy, self.rest), []
-        best = self.probabilities.argmax(axis=1)
-        held, counted_at = _NONE, 0.0
-        rows = zip(
-            self.times.tolist(), best.tolist(), self.probabilities.max(axis=1).tolist(), strict=True
+        trigger = Trigger(policy, self.rest)
+        best_classes = self.probabilities.argmax(axis=1)
+        best_probabilities = self.probabilities.max(axis=1)
+        decisions = zip(
+            self.times.tolist(), best_classes.tolist(), best_probabilities.tolist(), strict=True
         )
-        for step, (time, index, probability) in enumerate(rows):
+        command_rows = []
+        ongoing_command, last_counted_at = None, 0.0
+        for row, (time, best_class, probability) in enumerate(decisions):
             if isnan(probability):
                 trigger.interrupt()
-                held = _NONE
-            elif trigger.update(time, index, probability) != "decided":
-                held = _NONE
-            elif index != held or time - counted_at >= self.window - 1e-6:
-                held, counted_at = index, time
-                steps.append(step)
-        return np.array(steps, int), best[steps]
+                ongoing_command = None
+            elif trigger.update(time, best_class, probability) != "decided":
+                ongoing_command = None
+            elif best_class != ongoing_command or time - last_counted_at >= self.window - 1e-6:
+                ongoing_command, last_counted_at = best_class, time
+                command_rows.append(row)
+        return np.array(command_rows, int), best_classes[command_rows]
 
     def count(self, policy: Policy) -> tuple[Counts, Counts]:
         """Count the hits, wrong commands and false commands that a policy gives.
@@ -206,19 +212,19 @@ class Trace:
             are shifted in time, so that they are unrelated to the cues. This is done `N_SHIFTS`
             times, and the counts are summed.
         """
-        steps, commands = self.activations(policy)
-        n_steps = max(len(self.times), 1)
+        command_rows, commands = self.activations(policy)
+        n_rows = max(len(self.times), 1)
         totals = self._count_cues_and_time(policy)
         chance = Counts()
         for share in np.linspace(0.1, 0.9, N_SHIFTS):
-            shifted_steps = (steps + round(share * n_steps)) % n_steps
-            chance += totals + self._count_commands(shifted_steps, commands)
+            shifted_rows = (command_rows + round(share * n_rows)) % n_rows
+            chance += totals + self._count_commands(shifted_rows, commands)
         chance.latencies = []  # The latencies of shifted commands have no meaning.
-        return totals + self._count_commands(steps, commands), chance
+        return totals + self._count_commands(command_rows, commands), chance
 
     def _count_cues_and_time(self, policy: Policy) -> Counts:
         """Count the cues, the seconds of rest and the total seconds that the decisions cover."""
-        cue_of = self._cue_timeline.cue_of
+        cue_of_decision = self._cue_timeline.cue_of_decision
         is_valid = ~np.isnan(self.probabilities[:, 0])
         # Each decision covers the time since the previous one, because a slow machine skips some
         # decisions. But a wait of a whole window means that the signal had a gap, so the decision
@@ -226,29 +232,32 @@ class Trace:
         seconds = np.diff(self.times, prepend=-np.inf)
         seconds = np.where(seconds < max(self.window, 1.5 * policy.step), seconds, policy.step)
         return Counts(
-            cues=len(np.unique(cue_of[cue_of != _NONE])),
-            rest_seconds=float(seconds[is_valid & (cue_of == _NONE)].sum()),
+            cues=len(np.unique(cue_of_decision[cue_of_decision != _NONE])),
+            rest_seconds=float(seconds[is_valid & (cue_of_decision == _NONE)].sum()),
             seconds=float(seconds[is_valid].sum()),
         )
 
-    def _count_commands(self, steps: np.ndarray, commands: np.ndarray) -> Counts:
-        """Count hits, wrong and false commands. Only the first command during a cue is scored.
+    def _count_commands(self, command_rows: np.ndarray, commands: np.ndarray) -> Counts:
+        """Count the hits, the wrong answers and the false alarms among some commands.
 
-        A hit is a cue whose first command has the cued class. A wrong command is a first command of
-        another class. A false command is one that is given during rest.
+        A cue's answer is the first command during that cue. It is a hit if it has the cued class,
+        and wrong otherwise. A false alarm is a command during rest.
 
-        `steps` holds the index of each command's decision, and `commands` its class index.
+        Args:
+            command_rows: When each command was given, as an index into `self.times`.
+            commands: Each command's class index.
         """
-        order = np.argsort(steps)
-        steps, commands = steps[order], commands[order]
+        order = np.argsort(command_rows)
+        command_rows, commands = command_rows[order], commands[order]
         timeline = self._cue_timeline
-        cues = timeline.cue_of[steps]
+        cues = timeline.cue_of_decision[command_rows]
         during_cue = cues != _NONE
         answered, first = np.unique(cues[during_cue], return_index=True)
         is_hit = commands[during_cue][first] == timeline.labels[answered]
-        latencies = self.times[steps[during_cue][first]] - timeline.starts[answered]
-        # A command after a cue is not false while that cue's imagery is still in the window.
-        is_false = ~during_cue & (commands != timeline.class_in_window[steps])
+        latencies = self.times[command_rows[during_cue][first]] - timeline.starts[answered]
+        # The decoder reads the last few seconds, so it still sees a cue's imagery just after that
+        # cue. A command of that class is then not a false alarm.
+        is_false = ~during_cue & (commands != timeline.class_in_window[command_rows])
         return Counts(
             hits=int(is_hit.sum()),
             wrong=int((~is_hit).sum()),
@@ -265,19 +274,27 @@ class Trace:
         """
         periods = sorted(period for period in self.periods if period.label in self.classes)
         labels = np.array([self.classes.index(period.label) for period in periods], int)
-        cue_of, class_in_window = np.full((2, len(self.times)), _NONE)
+        cue_of_decision, class_in_window = np.full((2, len(self.times)), _NONE)
         for number, (start, end, _) in enumerate(periods):  # A later cue ends an earlier one.
-            # At most half of a pause goes to late answers, so that some rest is left to count.
             is_last = number == len(periods) - 1
-            pause = np.inf if is_last else periods[number + 1].start - end
-            limits = start, end + min(self.window, max(pause, 0)) / 2, end + self.window
-            first, last, out_of_window = np.searchsorted(self.times, limits, side="right")
-            is_command = labels[number] != self.rest
-            cue_of[first:last] = number if is_command else _NONE
-            if is_command:
-                class_in_window[first:out_of_window] = labels[number]
+            pause = np.inf if is_last else max(periods[number + 1].start - end, 0)
+            # An answer may be half a window late. But it may use only half of the pause before the
+            # next cue, so that some rest remains in which false commands are counted.
+            answer_deadline = end + min(self.window, pause) / 2
+            first = self._first_decision_after(start)
+            first_too_late = self._first_decision_after(answer_deadline)
+            first_without_imagery = self._first_decision_after(end + self.window)
+            if labels[number] == self.rest:  # A cue to rest asks for no answer.
+                cue_of_decision[first:first_too_late] = _NONE
+            else:
+                cue_of_decision[first:first_too_late] = number
+                class_in_window[first:first_without_imagery] = labels[number]
         starts = np.array([period.start for period in periods])
-        return _CueTimeline(cue_of, class_in_window, starts, labels)
+        return _CueTimeline(cue_of_decision, class_in_window, starts, labels)
+
+    def _first_decision_after(self, time: float) -> int:
+        """Return the index of the decoder's first output after `time`, which is in seconds."""
+        return int(self.times.searchsorted(time, side="right"))
 
 
 def format_score(key: str, value: float | None) -> str:

@@ -36,7 +36,7 @@ class Decoder:
     """A trained model with its fitted preprocessing, which turns EEG into class probabilities.
 
     Open one with `Decoder.load`, and use `predict`, `predict_proba` or `predict_table`. The methods
-    whose names end in `_cut` take trials that were cut from an already preprocessed recording. That
+    with `cut` in their names take trials that were cut from an already preprocessed recording. That
     preprocessing, such as filtering, is listed in `continuous`.
 
     Attributes:
@@ -90,12 +90,12 @@ class Decoder:
 
     @property
     def follows_sessions(self) -> bool:
-        """Whether the preprocessing of a trial depends on the session's earlier trials."""
+        """Whether a step whitens each trial with the covariance of the session up to that trial."""
         return any(isinstance(step, AlignCausal) for step in self.steps)
 
     @property
     def remembers_trials(self) -> bool:
-        """Whether a trial's result depends on other trials in any way."""
+        """Whether other trials affect a trial's preprocessing, or correct its prediction."""
         return self.aligns_sessions or self.follows_sessions or bool(self.adapt)
 
     def require_single_trials(self, use: str) -> None:
@@ -287,7 +287,7 @@ class Decoder:
         """
         names = [step["name"] for step in self.continuous]
         names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_user_step(step)]
-        names += predictors.class_names(self.model)
+        names += predictors.model_names(self.model)
         edited = edited_modules(self.about.get("code", {}), current_source_digests(set(names)))
         if edited:
             log.warning(
@@ -301,8 +301,10 @@ class Decoder:
         sizes = {"n_times": self.n_times, "n_outputs": len(self.classes)}
         # A user's own preprocessing step may return any number of channels.
         if not any(map(pipeline.is_user_step, self.steps)):
-            maps = [step for step in self.steps if isinstance(step, SpatialMap)]
-            sizes["n_chans"] = len(pipeline.apply_fitted(np.zeros((len(self.channels), 1)), maps))
+            # Only the steps that mix channels can change their number. A dummy signal reveals it.
+            mixing_steps = [step for step in self.steps if isinstance(step, SpatialMap)]
+            dummy_signal = np.zeros((len(self.channels), 1))
+            sizes["n_chans"] = len(pipeline.apply_fitted(dummy_signal, mixing_steps))
         for network in predictors.networks(self.model):
             if any(network.arguments.get(key) != size for key, size in sizes.items()):
                 raise ValueError(

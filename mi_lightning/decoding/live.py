@@ -123,55 +123,61 @@ def decisions(
         A decision every `policy.step` seconds, and one with the status "gap" wherever the signal is
         interrupted.
     """
-    # A rest class gives no command. A class counts as rest if training used `data.rest`. Its name
-    # alone is enough only if the policy sets a waiting time (`dwell` or `refractory`).
-    has_rest = decoder.rest or policy.dwell or policy.refractory
-    trigger = Trigger(policy, rest_index(decoder.classes, decoder.rest) if has_rest else None)
+    # The rest class is never sent as a command. Normally `data.rest` declares it in training. A
+    # class that is only called "rest" is treated so only if `dwell` or `refractory` is set.
+    suppresses_rest = decoder.rest or policy.dwell or policy.refractory
+    rest = rest_index(decoder.classes, decoder.rest) if suppresses_rest else None
+    trigger = Trigger(policy, rest)
     window: SlidingWindow | None = None
-    first_samples: np.ndarray | None = np.empty((len(decoder.channels), 0))
+    first_samples = np.empty((len(decoder.channels), 0))
+    is_unit_checked = False
     newest_time = 0.0
     sessions = {} if sessions is None else sessions
     for samples, times, sfreq, session in chunks:
-        jumps = np.flatnonzero(abs(np.diff(times, prepend=newest_time) - 1 / sfreq) > GAP_SECONDS)
-        if window and (len(jumps) or not len(times) or sfreq != window.sfreq):
+        intervals = np.diff(times, prepend=newest_time)
+        gaps = np.flatnonzero(abs(intervals - 1 / sfreq) > GAP_SECONDS)
+        is_interrupted = len(gaps) > 0 or len(times) == 0
+        if window and (is_interrupted or sfreq != window.sfreq):
             window = None
             trigger.interrupt()
             yield Decision(newest_time, "gap")
         if not len(times):
             continue
-        start = jumps[-1] if len(jumps) else 0  # Only the samples after the last gap are used.
+        start = gaps[-1] if len(gaps) else 0  # Only the samples after the last gap are used.
         newest_time = float(times[-1])
         if session not in sessions:
             sessions[session] = LiveSession(decoder)
         window = window or SlidingWindow(decoder, sfreq, trigger, sessions[session])
-        if first_samples is not None:
-            first_samples = _check_signal_level(np.hstack([first_samples, samples]), decoder)
+        if not is_unit_checked:
+            first_samples = np.hstack([first_samples, samples])
+            if first_samples.shape[1] >= decoder.n_times // 2:  # Half a window is enough to judge.
+                _warn_if_unit_looks_wrong(first_samples, decoder)
+                is_unit_checked = True
         decision = window.push(samples[:, start:], newest_time)
         if decision:
             yield decision
 
 
-def _check_signal_level(first_samples: np.ndarray, decoder: Decoder) -> np.ndarray | None:
-    """Warn if the amplitude of the stream's first samples suggests a wrong unit.
-
-    Returns:
-        The samples if they are still too few to judge, and None once the check is done.
-    """
-    if first_samples.shape[1] < decoder.n_times // 2:
-        return first_samples
-    for note in checks.amplitude_notes(first_samples, decoder.continuous):
+def _warn_if_unit_looks_wrong(samples: np.ndarray, decoder: Decoder) -> None:
+    """Warn if the amplitude of a stream's samples (channel, time) suggests a wrong unit."""
+    preprocessing_steps = decoder.continuous
+    for note in checks.amplitude_notes(samples, preprocessing_steps):
         log.warning(f"In the stream, {note}")
-    return None
 
 
 class LiveSession:
     """What a decoder has adapted to in one live EEG session. It is kept across gaps in the signal.
 
     Args:
-        decoder: The decoder. Its `align_causal` step and its `adapt` correction start afresh.
+        decoder: The trained decoder, which is not changed.
     """
 
     def __init__(self, decoder: Decoder) -> None:
+        """Start a session with no earlier trials.
+
+        Two optional parts of a decoder learn from those trials. `AlignCausal` whitens the signal,
+        and `SessionAdapter` corrects the predicted probabilities.
+        """
         self._model = decoder.model
         self._adapter = SessionAdapter(decoder.adapt) if decoder.adapt else None
         self._steps = [
@@ -179,19 +185,19 @@ class LiveSession:
             for step in decoder.steps
         ]
 
-    def decode(self, window: np.ndarray, is_new: bool) -> np.ndarray:
+    def decode(self, window: np.ndarray, is_new_trial: bool) -> np.ndarray:
         """Return the class probabilities of one window.
 
         Args:
             window: The filtered signal, as (channel, time) at the decoder's rate.
-            is_new: Whether this window counts as a new trial. If the decoder adapts to the session
-                (the setting `adapt`), it remembers only such windows.
+            is_new_trial: Whether this window counts as a new trial. If the decoder adapts to the
+                session (the setting `adapt`), it remembers only such windows.
         """
         x = apply_fitted(window[None].astype(np.float32), self._steps)
         (probabilities,) = self._model.predict_proba(x)
         if not self._adapter:
             return probabilities
-        return self._adapter.correct(x[0], probabilities, keep=is_new)
+        return self._adapter.correct(x[0], probabilities, keep=is_new_trial)
 
 
 Sessions = dict[tuple[str, ...], LiveSession]
@@ -260,11 +266,9 @@ class SlidingWindow:
 
         A missing value is replaced by the last valid value of the same channel.
         """
-        is_good = abs(samples) < _LARGEST_MICROVOLTS
+        is_good = abs(samples) < _LARGEST_MICROVOLTS  # NaN, infinity and huge values are missing.
         if not is_good.all():
-            latest = np.maximum.accumulate(is_good * np.arange(1, samples.shape[1] + 1), axis=1)
-            candidates = np.column_stack([self._last_good_values, samples])
-            samples = np.take_along_axis(candidates, latest, axis=1)
+            samples = _fill_forward(samples, is_good, self._last_good_values)
         self._last_good_values = samples[:, -1].copy()
         # The filters start only when every channel has had a valid value. Otherwise a channel would
         # jump from zero to its constant offset, and the filter's output would oscillate.
@@ -284,12 +288,25 @@ class SlidingWindow:
         """Return the unsmoothed class probabilities of the newest window."""
         x = apply_fixed(self._signal, self._per_window_steps)
         x = resample(x, self.sfreq, self.decoder.sfreq)
-        # A decoder that adapts remembers recent trials. Overlapping windows count as one trial,
-        # because otherwise the windows of a single movement would fill that memory.
-        is_new = self._n_samples - self._last_adapted_at >= self._window_size
-        if is_new:
+        # An adaptive decoder keeps a memory of recent trials. Overlapping windows count as one
+        # trial, because otherwise the windows of a single movement would fill that memory.
+        is_new_trial = self._n_samples - self._last_adapted_at >= self._window_size
+        if is_new_trial:
             self._last_adapted_at = self._n_samples
-        return self.session.decode(x[:, -self.decoder.n_times :], is_new)
+        return self.session.decode(x[:, -self.decoder.n_times :], is_new_trial)
+
+
+def _fill_forward(samples: np.ndarray, is_good: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Replace each bad value in `samples` (channel, time) by its channel's last good value.
+
+    `earlier` has each channel's last good value from before these samples.
+    """
+    values = np.column_stack([earlier, samples])
+    # A good sample points to its own column of `values`, and a bad one to column 0. The running
+    # maximum then points to the last good column: (1, 0, 0, 4) becomes (1, 1, 1, 4).
+    columns = is_good * np.arange(1, values.shape[1])
+    last_good_columns = np.maximum.accumulate(columns, axis=1)
+    return np.take_along_axis(values, last_good_columns, axis=1)
 
 
 def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray, list[Step]]:

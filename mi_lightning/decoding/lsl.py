@@ -16,9 +16,9 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk, Decision
 from mi_lightning.decoding.reading import (
     SIGNAL_KEYS,
-    Keys,
+    DataSettings,
     check_keys,
-    decoder_rows,
+    find_decoder_channels,
     signal_settings,
 )
 from mi_lightning.errors import UserError, format_list, import_extra
@@ -28,6 +28,7 @@ FIND_SECONDS = 10.0  # The first search for a stream ends after this. A lost one
 SILENT_SECONDS = 1.0  # After this long with no sample, the signal counts as stopped.
 RECONNECT_SECONDS = 5.0  # After this long with no sample, the stream is searched for again.
 _RATE_TOLERANCE = 0.02  # data.sfreq may differ from the stream's stated rate by this share.
+_BACKLOG_SAMPLES_WITHOUT_RATE = 10_000  # unread samples to keep, if a stream states no rate
 
 
 def _import_pylsl() -> Any:
@@ -41,14 +42,14 @@ def _import_pylsl() -> Any:
         ) from error
 
 
-def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
+def receive(decoder: Decoder, name: str, overrides: DataSettings) -> Iterator[Chunk]:
     """Read an LSL stream without end, and reconnect whenever it is lost.
 
     Args:
         decoder: The decoder whose channels are read.
         name: The stream's name.
-        keys: The user's values of `data.channels`, `data.sfreq` and `data.unit`, for a stream that
-            does not state them.
+        overrides: The user's values of `data.channels`, `data.sfreq` and `data.unit`, for a stream
+            that does not state them.
 
     Yields:
         Chunks of signal. While there is no signal, an empty chunk comes every second.
@@ -56,8 +57,8 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
     Raises:
         UserError: No stream or several have this name, or the stream does not suit the decoder.
     """
-    check_keys(keys, SIGNAL_KEYS, "an LSL stream")
-    settings, pylsl = signal_settings(keys), _import_pylsl()
+    check_keys(overrides, SIGNAL_KEYS, "an LSL stream")
+    settings, pylsl = signal_settings(overrides), _import_pylsl()
     empty_chunk = Chunk(np.empty((len(decoder.channels), 0)), np.empty(0), decoder.sfreq)
     deadline = time.monotonic() + FIND_SECONDS
     while True:
@@ -85,7 +86,7 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
 
 
 def _read_stream(
-    decoder: Decoder, found: Any, settings: Files, empty_chunk: Chunk
+    decoder: Decoder, stream: Any, settings: Files, empty_chunk: Chunk
 ) -> Iterator[Chunk]:
     """Yield the chunks of one connection, until it has been silent for `RECONNECT_SECONDS`.
 
@@ -93,23 +94,26 @@ def _read_stream(
     returns.
     """
     pylsl = _import_pylsl()
-    # The inlet (LSL's receiver) drops samples that are older than this. So after a delay, the
-    # decoder does not work on old signal for long.
-    seconds = ceil(decoder.seconds) + 2
-    # For a stream with no stated rate, liblsl counts the backlog (the most unread signal to keep)
-    # in hundreds of samples, and not in seconds.
-    backlog = seconds if found.nominal_srate() else 100
-    inlet = pylsl.StreamInlet(found, backlog, recover=False, processing_flags=pylsl.proc_clocksync)
+    # The inlet (LSL's receiver) keeps only a short backlog of unread signal, and drops older
+    # samples. So after a delay, the decoder does not work on old signal for long.
+    backlog_seconds = ceil(decoder.seconds) + 2
+    has_stated_rate = bool(stream.nominal_srate())
+    # liblsl takes the backlog in seconds, or in hundreds of samples if the rate is not stated.
+    backlog = backlog_seconds if has_stated_rate else _BACKLOG_SAMPLES_WITHOUT_RATE // 100
+    inlet = pylsl.StreamInlet(stream, backlog, recover=False, processing_flags=pylsl.proc_clocksync)
     info = inlet.info(RECONNECT_SECONDS)
     rows, scale, sfreq = _stream_layout(decoder, info, settings)
     inlet.time_correction(RECONNECT_SECONDS)  # The first call is slow, so it is made early.
     inlet.open_stream(RECONNECT_SECONDS)
     log.info(f"Reading '{info.name()}': {len(rows)} channels at {sfreq:g} Hz")
-    max_samples = 2 * ceil(seconds * sfreq if found.nominal_srate() else 100 * backlog)
+    backlog_samples = backlog_seconds * sfreq if has_stated_rate else _BACKLOG_SAMPLES_WITHOUT_RATE
+    max_samples = 2 * ceil(backlog_samples)
     buffer = np.empty((max_samples, info.channel_count()), inlet.value_type)
     last_sample_at = time.monotonic()
     while time.monotonic() - last_sample_at < RECONNECT_SECONDS:
-        samples, times = inlet.pull_chunk(SILENT_SECONDS, max_samples, buffer, 1, as_numpy=True)
+        samples, times = inlet.pull_chunk(
+            SILENT_SECONDS, max_samples, buffer, min_samples=1, as_numpy=True
+        )
         if len(times):
             yield Chunk(samples[:, rows].T * scale, times.copy(), sfreq)
             last_sample_at = time.monotonic()
@@ -152,7 +156,7 @@ def _stream_layout(
             f"{origin} has {count} channels, but there is not exactly one name for each. List all "
             f"{count} names, in the stream's order, with 'data.channels=[...]'."
         )
-    rows = decoder_rows(decoder, names, origin)
+    rows = find_decoder_channels(decoder, names, origin)
     if settings.unit:
         scale = np.full(len(rows), MICROVOLTS[settings.unit])
     else:

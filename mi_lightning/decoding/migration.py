@@ -20,14 +20,29 @@ def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
     """
     if state["format_version"] > 2:
         return
-    steps = [*state["continuous"], *(step["step"] for step in state["steps"] if "step" in step)]
-    specs: list[tuple[Registry, dict[str, Any]]] = [(STEPS, spec) for spec in steps]
-    specs += [(NETWORKS, spec) for spec in _network_specs(state["model"])]
-    for registry, spec in specs:
-        if is_trusted(spec["name"], trust_code):  # `Decoder.load` refuses the others.
-            kept = registry.without_inherited_defaults(spec["name"], dict(spec))
-            for key in spec.keys() - kept.keys() - set(SUPPLIED):
-                del spec[key]
+    # A spec is a dict with the name of a preprocessing step or network, and its arguments.
+    step_specs = list(state["continuous"])
+    step_specs += [fitted["step"] for fitted in state["steps"] if "step" in fitted]
+    for spec in step_specs:
+        _remove_inherited_defaults(spec, STEPS, trust_code)
+    for spec in _network_specs(state["model"]):
+        _remove_inherited_defaults(spec, NETWORKS, trust_code)
+
+
+def _remove_inherited_defaults(
+    spec: dict[str, Any], registry: Registry, trust_code: bool | Sequence[str]
+) -> None:
+    """Delete the arguments in `spec` that only repeat the defaults of a base class.
+
+    `spec` has the name and the arguments of a Python class, which `registry` can find.
+    """
+    if not is_trusted(spec["name"], trust_code):  # `Decoder.load` will refuse this class.
+        return
+    kept = registry.without_inherited_defaults(spec["name"], dict(spec))
+    for argument in list(spec):
+        comes_from_data = argument in SUPPLIED  # such as n_chans or sfreq
+        if argument not in kept and not comes_from_data:
+            del spec[argument]
 
 
 def _network_specs(model: dict[str, Any]) -> Iterator[dict[str, Any]]:

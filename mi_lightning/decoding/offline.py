@@ -4,11 +4,11 @@ It cuts new recordings in the same way as the decoder's training data, and then 
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
-from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,8 @@ from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.decoding.reading import (
     ARRAY,
     TIME_KEYS,
-    Keys,
-    decoder_rows,
+    DataSettings,
+    find_decoder_channels,
     is_path_or_raw,
     recordings,
 )
@@ -36,7 +36,15 @@ log = logging.getLogger(__name__)
 _TRIALS_PER_BATCH = 1024  # This limits memory, as preprocessing copies trials several times.
 
 
-def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
+class _CutRecording(NamedTuple):
+    """One recording's trials: a table with a row for each, and `x` (trial, channel, time)."""
+
+    subject_and_session: tuple[str, str]
+    table: pd.DataFrame
+    x: np.ndarray
+
+
+def decode(decoder: "Decoder", source: Any, overrides: DataSettings) -> pd.DataFrame:
     """Decode every trial of some EEG, and return a table with a row for each trial.
 
     A row has the trial's origin, its label, the predicted class and each class's probability.
@@ -44,10 +52,11 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
     Args:
         decoder: The decoder to apply.
         source: The EEG, as a path, MNE Epochs or Raw, or an array.
-        keys: The `data` settings in which this EEG differs from the training data.
+        overrides: The `data` settings in which this EEG differs from the training data.
     """
     tables = []
-    for rows, x in cut_sessions(decoder, source, keys):
+    for rows, x in cut_sessions(decoder, source, overrides):
+        # If trials affect each other's results, a session must be decoded in one batch.
         batch_size = len(x) if decoder.remembers_trials else _TRIALS_PER_BATCH
         parts = [
             decoder.decode_cut(x[first : first + batch_size])
@@ -64,21 +73,21 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
         tables.append(rows.assign(**{f"p_{name}": column for name, column in columns}))
     table = pd.concat(tables, ignore_index=True)
     table.insert(3, "trial", table.groupby(["subject", "session"]).cumcount())
-    if decoder.follows_sessions:
+    if decoder.follows_sessions:  # That alignment suffers if one class dominates a session.
         for note in imbalance_notes(table[table["label"].isin(decoder.classes)], decoder.classes):
             log.warning(note)
     return table
 
 
 def cut_sessions(
-    decoder: "Decoder", source: Any, keys: Keys
+    decoder: "Decoder", source: Any, overrides: DataSettings
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     """Read and filter some EEG, and cut it into trials, one session at a time.
 
     Args:
         decoder: The decoder whose channels, filters and timing are used.
         source: The EEG, as a path, MNE Epochs or Raw, or an array.
-        keys: The `data` settings in which this EEG differs from the training data.
+        overrides: The `data` settings in which this EEG differs from the training data.
 
     Yields:
         A session's table of trials, and its signal (trial, channel, time) after only the
@@ -87,21 +96,18 @@ def cut_sessions(
     Raises:
         UserError: No recording has a marker of `data.events`.
     """
-    may_drop = is_path_or_raw(source)
-    parts: Any = (
-        (
-            (recording.subject, recording.session),
-            *_cut_recording(decoder, recording, keys, may_drop),
-        )
-        for recording in recordings(decoder, source, keys)
-        if not _warn_if_unmarked(recording, keys)
+    may_skip_bad_trials = is_path_or_raw(source)
+    parts: Iterable[_CutRecording] = (
+        _cut_recording(decoder, recording, overrides, may_skip_bad_trials)
+        for recording in recordings(decoder, source, overrides)
+        if not _warn_if_unmarked(recording, overrides)
     )
-    subject_and_session = itemgetter(0)
+    subject_and_session = attrgetter("subject_and_session")
     if decoder.remembers_trials:  # It needs whole sessions, however the files are ordered.
         parts = sorted(parts, key=subject_and_session)
     is_empty = True
-    for _, group in groupby(parts, subject_and_session):
-        _, tables, signals = zip(*group, strict=True)
+    for _, parts_of_session in groupby(parts, subject_and_session):
+        _, tables, signals = zip(*parts_of_session, strict=True)
         is_empty = False
         yield pd.concat(tables, ignore_index=True), np.concatenate(signals)
     if is_empty:
@@ -110,9 +116,9 @@ def cut_sessions(
         )
 
 
-def _warn_if_unmarked(recording: Recording, keys: Keys) -> bool:
+def _warn_if_unmarked(recording: Recording, overrides: DataSettings) -> bool:
     """Warn and return True if `data.events` was given, but matches no marker in the recording."""
-    if keys.get("events") and not recording.cues:
+    if overrides.get("events") and not recording.cues:
         log.warning(
             f"{recording.origin} is not decoded, because data.events lists none of its markers. "
             "To decode it, add its markers to data.events."
@@ -122,15 +128,16 @@ def _warn_if_unmarked(recording: Recording, keys: Keys) -> bool:
 
 
 def _cut_recording(
-    decoder: "Decoder", recording: Recording, keys: Keys, may_drop: bool
-) -> tuple[pd.DataFrame, np.ndarray]:
+    decoder: "Decoder", recording: Recording, overrides: DataSettings, may_skip_bad_trials: bool
+) -> _CutRecording:
     """Filter and cut one recording, and return its table of trials and their signal.
 
-    If `may_drop` is true, a trial that cannot be used is skipped. Otherwise such a trial raises a
-    UserError.
+    `overrides` has the `data` settings that the user gave. Unless `may_skip_bad_trials` is true, a
+    trial that cannot be used raises a UserError.
     """
-    decoder_rows(decoder, recording.channels, recording.origin)
-    recording, timing = _choose_timing(decoder, recording, keys, may_drop)
+    # This call is only a check: it raises a UserError if a channel is missing.
+    find_decoder_channels(decoder, recording.channels, recording.origin)
+    recording, timing = _choose_timing(decoder, recording, overrides, may_skip_bad_trials)
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
     has_cues = recording.signal.ndim == 2 and all(cue.label for cue in recording.cues)
     # A decoder with a rest class was also tested on windows of rest, so they are cut here too.
@@ -149,7 +156,7 @@ def _cut_recording(
         )
     is_cut = recording.signal.ndim == 3
     dropped = sorted(set(range(len(recording.cues))) - set(trials.cues))
-    if dropped and not may_drop:  # The rows would no longer match the caller's trials.
+    if dropped and not may_skip_bad_trials:  # The rows would no longer match the caller's trials.
         raise UserError(
             f"{recording.origin} has NaN or infinity in trial {format_list(dropped, 8)}. Remove "
             "those trials, or replace the invalid values."
@@ -163,60 +170,103 @@ def _cut_recording(
         "start": np.array(trials.starts) / decoder.sfreq + (recording.start if is_cut else 0),
         "label": [recording.cues[index].label for index in trials.cues],
     }
-    return pd.DataFrame(table), trials.x
+    return _CutRecording((recording.subject, recording.session), pd.DataFrame(table), trials.x)
 
 
 def _choose_timing(
-    decoder: "Decoder", recording: Recording, keys: Keys, is_file: bool
-) -> tuple[Recording, Keys]:
-    """Decide where to cut: at the cues as in training, or else in windows along the whole signal.
+    decoder: "Decoder", recording: Recording, overrides: DataSettings, is_file_or_raw: bool
+) -> tuple[Recording, DataSettings]:
+    """Decide at which times to cut a recording into trials.
+
+    The user's settings in `overrides` take priority over those from the decoder's training.
 
     Returns:
         The recording, with its start or cues adjusted if needed, and the values of tmin, tmax,
         window and stride to cut it with.
     """
-    given = {key: keys[key] for key in TIME_KEYS if key in keys}
-    timing = {key: decoder.about["data"].get(key) for key in TIME_KEYS} | {"tmin": decoder.tmin}
-    seconds = decoder.seconds
-    length = recording.signal.shape[-1] / recording.sfreq
-    if recording.signal.ndim == 3 and not given:
-        if _has_decoder_length(decoder, recording) and (not recording.start or timing["window"]):
-            start = timing["tmin"]
-            return replace(recording, start=start), {"tmin": start, "tmax": start + seconds}
+    user_timing = {key: overrides[key] for key in TIME_KEYS if key in overrides}
+    training_timing = {key: decoder.about["data"].get(key) for key in TIME_KEYS}
+    training_timing["tmin"] = decoder.tmin
+    was_trained_on_windows = bool(training_timing["window"])
+    is_already_cut = recording.signal.ndim == 3
+
+    # Case 1: the trials are already cut to the right length, and are used whole.
+    if is_already_cut and not user_timing:
+        # Their start after the cue matters only if it is known (an array's is always 0), and if
+        # the decoder was trained on one fixed period after the cue.
+        does_start_matter = bool(recording.start) and not was_trained_on_windows
+        if _has_decoder_length(decoder, recording) and not does_start_matter:
+            whole_trial = {"tmin": decoder.tmin, "tmax": decoder.tmin + decoder.seconds}
+            return replace(recording, start=decoder.tmin), whole_trial
         if recording.origin == ARRAY:
-            raise UserError(
-                f"The array's trials last {length:g} s at {recording.sfreq:g} Hz, but the decoder "
-                f"needs {seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). If the "
-                "array has another sampling rate, pass it as sfreq=. To decode a part of each "
-                "trial, pass the start of that part, in seconds, as tmin=."
-            )
-    asks_to_slide = set(given) == {"stride"} and not timing["window"] and not keys.get("events")
-    if recording.signal.ndim == 2 and (asks_to_slide or not recording.cues):
-        if length < seconds - 0.5 / decoder.sfreq:
-            raise UserError(
-                f"{recording.origin} lasts {length:g} s, which is too short to decode. Use a "
-                f"signal that lasts at least {seconds:g} s, the length of one trial."
-            )
-        if is_file and "stride" not in given:
+            raise _wrong_array_length_error(decoder, recording)
+
+    # Case 2: a window slides along the whole signal. A user asks for this by giving only a stride.
+    gives_only_stride = set(user_timing) == {"stride"} and not overrides.get("events")
+    asks_to_slide = gives_only_stride and not was_trained_on_windows
+    if not is_already_cut and (asks_to_slide or not recording.cues):
+        timing = _sliding_timing(decoder, recording, training_timing["stride"])
+        if is_file_or_raw and "stride" not in user_timing:
             log.warning(
                 f"{recording.origin} has no marker of the decoder's classes, so all of it is "
-                f"decoded in windows of {seconds:g} s. To cut at markers, set data.events to the "
-                "markers that start the trials of each class."
+                f"decoded in windows of {decoder.seconds:g} s. To cut at markers, set data.events "
+                "to the markers that start the trials of each class."
             )
-        whole = {"tmin": 0.0, "tmax": length, "window": seconds, "stride": timing["stride"]}
-        return replace(recording, cues=(Cue(""),)), whole | given
-    timing |= given
-    if given.get("stride"):
-        timing["window"] = timing["window"] or seconds
-    # A tmin that is not a number is left for the validation of these keys to report.
-    if not timing["window"] and isinstance(given.get("tmin", 0), int | float):
-        timing["tmax"] = given.get("tmax", timing["tmin"] + seconds)
-    return recording, timing
+        # The whole signal becomes one long trial, with a cue at 0 s that has no label.
+        return replace(recording, cues=(Cue(label=""),)), timing | user_timing
+
+    # Case 3: a trial is cut at each cue.
+    return recording, _timing_at_cues(training_timing, user_timing, decoder.seconds)
+
+
+def _wrong_array_length_error(decoder: "Decoder", recording: Recording) -> UserError:
+    """Return the error for an array whose trials are too long or too short for the decoder."""
+    trial_seconds = recording.signal.shape[-1] / recording.sfreq
+    return UserError(
+        f"The array's trials last {trial_seconds:g} s at {recording.sfreq:g} Hz, but the decoder "
+        f"needs {decoder.seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). If the "
+        "array has another sampling rate, pass it as sfreq=. To decode a part of each "
+        "trial, pass the start of that part, in seconds, as tmin=."
+    )
+
+
+def _sliding_timing(decoder: "Decoder", recording: Recording, stride: float | None) -> DataSettings:
+    """Return the settings that cut a whole signal into windows of the decoder's length.
+
+    Raises:
+        UserError: The signal is shorter than one window.
+    """
+    signal_seconds = recording.signal.shape[-1] / recording.sfreq
+    half_a_sample = 0.5 / decoder.sfreq
+    if signal_seconds < decoder.seconds - half_a_sample:
+        raise UserError(
+            f"{recording.origin} lasts {signal_seconds:g} s, which is too short to decode. Use a "
+            f"signal that lasts at least {decoder.seconds:g} s, the length of one trial."
+        )
+    return {"tmin": 0.0, "tmax": signal_seconds, "window": decoder.seconds, "stride": stride}
+
+
+def _timing_at_cues(
+    training_timing: DataSettings, user_timing: DataSettings, decoder_seconds: float
+) -> DataSettings:
+    """Merge the user's tmin, tmax, window and stride into those from the decoder's training.
+
+    If the user leaves out the window or tmax, it is chosen to fit `decoder_seconds`, the length
+    of the decoder's input.
+    """
+    timing = training_timing | user_timing
+    if user_timing.get("stride") and not timing["window"]:
+        timing["window"] = decoder_seconds
+    is_tmin_a_number = isinstance(user_timing.get("tmin", 0), int | float)
+    if not timing["window"] and is_tmin_a_number:  # Any other tmin is reported as an error later.
+        timing["tmax"] = user_timing.get("tmax", timing["tmin"] + decoder_seconds)
+    return timing
 
 
 def _has_decoder_length(decoder: "Decoder", recording: Recording) -> bool:
-    """Return whether cut trials are as long as the decoder's window, up to rounding."""
+    """Return whether a recording that is already cut has trials of the decoder's length."""
     n_extra_samples = recording.signal.shape[-1] - decoder.seconds * recording.sfreq
-    rounding = 0.5 * max(recording.sfreq / decoder.sfreq, 1)
+    # Rounding may change the length by half a sample, at the lower of the two sampling rates.
+    tolerance = 0.5 * max(recording.sfreq / decoder.sfreq, 1)
     # MNE's and MOABB's trials include their last instant, and so are a sample longer.
-    return -rounding <= n_extra_samples <= 1 + rounding
+    return -tolerance <= n_extra_samples <= 1 + tolerance

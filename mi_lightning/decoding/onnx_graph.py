@@ -29,7 +29,7 @@ from mi_lightning.errors import UserError
 
 FORMAT_VERSION = 1
 INPUT, OUTPUT = "trials", "probabilities"
-_PREPARED = "prepared"
+_NETWORK_INPUT = "prepared"  # The tensor that the preprocessing writes and the networks read.
 _OPSET = 18
 # A tensor with fewer values stays in float32, because its Cast node would outweigh the saving.
 _MIN_SIZE_FOR_FP16 = 64
@@ -72,7 +72,7 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
             captured = torch.export.export(module, (example,), dynamic_shapes=batch, strict=False)
             program = torch.onnx.export(
                 captured,
-                input_names=[_PREPARED],
+                input_names=[_NETWORK_INPUT],
                 output_names=[OUTPUT],
                 opset_version=_OPSET,
                 dynamo=True,
@@ -99,8 +99,8 @@ def _root_cause(error: BaseException) -> str:
 def _quiet() -> Iterator[None]:
     """Silence logs, warnings and standard error in a `with` block.
 
-    torch's ONNX export and onnxruntime's quantisation log advice, and print the whole graph when
-    they fail.
+    This is needed for torch's ONNX export and for onnxruntime's quantisation. Both are noisy, and
+    print the whole graph when they fail.
     """
     disabled_level, handlers = logging.root.manager.disable, logging.root.handlers[:]
     logging.disable(logging.ERROR)
@@ -167,7 +167,7 @@ def add_preprocessing(model: onnx.ModelProto, decoder: Decoder, precision: str) 
     The preprocessing stays in float32, because the signal may have a large offset.
 
     Args:
-        model: The graph of the networks. It is changed in place.
+        model: The graph of the networks, whose input is `_NETWORK_INPUT`. It is changed in place.
         decoder: The decoder that the graph came from.
         precision: The graph's precision, for its metadata.
 
@@ -190,9 +190,11 @@ def add_preprocessing(model: onnx.ModelProto, decoder: Decoder, precision: str) 
         if isinstance(step, SpatialMap):
             add_node("MatMul", step.matrix, from_left=True)
             add_node("Add", step.offset[:, None])
-        else:  # A filter is linear, so its responses to all impulses form its matrix.
-            add_node("MatMul", step(np.eye(decoder.n_times)))
-    nodes.append(helper.make_node("Identity", [current_tensor], [_PREPARED]))
+        else:
+            # A filter is linear, so it equals `x @ matrix`. Filtering the identity gives `matrix`.
+            filter_matrix = step(np.eye(decoder.n_times))
+            add_node("MatMul", filter_matrix)
+    nodes.append(helper.make_node("Identity", [current_tensor], [_NETWORK_INPUT]))
     for position, node in enumerate(nodes):
         graph.node.insert(position, node)
     for value_info, name, shape in (

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from mi_lightning.models.layers.recurrent import Recurrent
 
 # torch orders the gates as input, forget, cell, output. ONNX has input, output, forget, cell.
-_GATES = [0, 3, 1, 2]
-_PEEPHOLES = [0, 2, 1]  # The same reordering, without the cell gate.
+_ONNX_GATE_ORDER = [0, 3, 1, 2]
+_ONNX_PEEPHOLE_ORDER = [0, 2, 1]  # The same reordering, without the cell gate.
 
 
 def replace_lstms(module: nn.Module) -> None:
@@ -45,22 +45,26 @@ class _OnnxLSTMLayer(nn.Module):
         def stacked(name: str) -> Tensor:
             """Stack one kind of weight over the directions, with the gates in ONNX's order."""
             by_direction = [getattr(lstm, f"{name}_l{index}{suffix}") for suffix in suffixes]
-            return torch.stack(by_direction).unflatten(1, (4, -1))[:, _GATES].flatten(1, 2)
+            by_gate = torch.stack(by_direction).unflatten(1, (4, -1))  # (direction, gate, ...)
+            return by_gate[:, _ONNX_GATE_ORDER].flatten(1, 2)
 
-        self.input = nn.Parameter(stacked("weight_ih"))
-        self.state = nn.Parameter(stacked("weight_hh"))
+        self.input = nn.Parameter(stacked("weight_ih"))  # the weights for the input
+        self.state = nn.Parameter(stacked("weight_hh"))  # the weights for the hidden state
         self.bias = nn.Parameter(torch.cat([stacked("bias_ih"), stacked("bias_hh")], 1))
-        self.peepholes = (
-            None if peepholes is None else nn.Parameter(peepholes[index][:, _PEEPHOLES].flatten(1))
-        )
+        # Peepholes are optional weights through which the gates also see the cell state.
+        self.peepholes: nn.Parameter | None = None
+        if peepholes is not None:
+            self.peepholes = nn.Parameter(peepholes[index][:, _ONNX_PEEPHOLE_ORDER].flatten(1))
 
     def forward(self, x: Tensor) -> Tensor:
         """Add an LSTM to the ONNX graph, from (batch, time, feature) to (batch, time, state)."""
         steps = x.transpose(0, 1)
         direction = "bidirectional" if self.n_directions == 2 else "forward"
+        weights = self.input, self.state, self.bias
+        sequence_lengths = initial_hidden = initial_cell = None  # ONNX then uses its defaults.
         states = torch.onnx.ops.symbolic(
             "LSTM",
-            (steps, self.input, self.state, self.bias, None, None, None, self.peepholes),
+            (steps, *weights, sequence_lengths, initial_hidden, initial_cell, self.peepholes),
             {"hidden_size": self.hidden, "direction": direction},
             dtype=x.dtype,
             shape=(steps.shape[0], self.n_directions, steps.shape[1], self.hidden),

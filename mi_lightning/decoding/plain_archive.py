@@ -45,7 +45,10 @@ def can_hold(value: Any) -> bool:
 
 
 def write(state: dict[str, Any]) -> bytes:
-    """Return the contents of a file that holds `state`.
+    """Return the contents of a zip file that holds `state`.
+
+    The state is stored twice: as a pickle for `torch.load`, and as JSON for `read`, which needs no
+    torch. Both refer to the same arrays, each of which is a separate member of the zip file.
 
     Args:
         state: Plain values and NumPy arrays, which `can_hold` must accept. Tuples become lists,
@@ -60,15 +63,14 @@ def write(state: dict[str, Any]) -> bytes:
         arrays.append(value)
         return {_ARRAY: [len(arrays) - 1, value.dtype.name, value.shape]}
 
-    outline = json.dumps(state, default=replace_array)
+    json_text = json.dumps(state, default=replace_array)
+    pickle_header = pickle.PROTO + b"\x02"  # torch.save uses version 2 of the pickle format.
+    pickled = pickle_header + _pickle_value(json.loads(json_text)) + pickle.STOP
     members = {
-        "archive/data.pkl": pickle.PROTO
-        + b"\x02"
-        + _pickle_value(json.loads(outline))
-        + pickle.STOP,
+        "archive/data.pkl": pickled,
         "archive/byteorder": sys.byteorder.encode(),
         "archive/version": b"3\n",
-        OUTLINE: outline.encode(),
+        OUTLINE: json_text.encode(),
         **{f"archive/data/{index}": array.tobytes() for index, array in enumerate(arrays)},
     }
     buffer = io.BytesIO()
@@ -100,9 +102,13 @@ def read(archive: zipfile.ZipFile) -> Any:
 
 
 def _pickle_value(value: Any) -> bytes:
-    """Return the pickle opcodes for a JSON value. A reference to an array becomes a tensor.
+    """Return the bytes that stand for a JSON value in a pickle file.
 
-    Python's own pickler is not used for tensors, because it would have to import torch.
+    A dict `{_ARRAY: [index, dtype, shape]}` stands for an array, and is written as a tensor. The
+    bytes are put together by hand, because Python's own pickler would have to import torch.
+
+    A pickle is a list of instructions. For example, EMPTY_LIST, MARK, the items and APPENDS mean
+    "make a list, and append everything after the mark".
     """
     if isinstance(value, dict) and _ARRAY in value:
         return _pickle_tensor(*value[_ARRAY])
@@ -110,32 +116,45 @@ def _pickle_value(value: Any) -> bytes:
         items = b"".join(_pickle_value(key) + _pickle_value(item) for key, item in value.items())
         return pickle.EMPTY_DICT + pickle.MARK + items + pickle.SETITEMS
     if isinstance(value, list):
-        return (
-            pickle.EMPTY_LIST + pickle.MARK + b"".join(map(_pickle_value, value)) + pickle.APPENDS
-        )
-    return pickle.dumps(value, protocol=2)[2:-1]  # The slice drops the header and the STOP opcode.
+        items = b"".join(map(_pickle_value, value))
+        return pickle.EMPTY_LIST + pickle.MARK + items + pickle.APPENDS
+    return pickle.dumps(value, protocol=2)[2:-1]  # The slice drops the start and end markers.
 
 
 def _pickle_tensor(index: int, dtype: str, shape: list[int]) -> bytes:
-    """Return the pickle opcodes that `torch.save` writes for a contiguous tensor."""
-    storage_class = _pickle_global("torch", _STORAGES[dtype])
-    storage_fields = map(_pickle_value, [str(index), "cpu", int(np.prod(shape))])
-    storage = (
-        _pickle_tuple(_pickle_value("storage"), storage_class, *storage_fields) + pickle.BINPERSID
+    """Return the bytes that `torch.save` writes into its pickle for a contiguous tensor.
+
+    They tell the loader to call `torch._utils._rebuild_tensor_v2`. The tensor's values are not
+    included. They are in the archive's data file with the number `index`.
+    """
+    storage_id = _pickle_tuple(
+        _pickle_value("storage"),
+        _pickle_global("torch", _STORAGES[dtype]),
+        _pickle_value(str(index)),
+        _pickle_value("cpu"),
+        _pickle_value(int(np.prod(shape))),
     )
-    strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    offset, needs_gradient = _pickle_value(0), _pickle_value(False)
-    hooks = _pickle_global("collections", "OrderedDict") + pickle.EMPTY_TUPLE + pickle.REDUCE
-    layout = _pickle_tuple(*map(_pickle_value, shape)), _pickle_tuple(*map(_pickle_value, strides))
-    arguments = _pickle_tuple(storage, offset, *layout, needs_gradient, hooks)
-    return _pickle_global("torch._utils", "_rebuild_tensor_v2") + arguments + pickle.REDUCE
+    storage = storage_id + pickle.BINPERSID  # This means "fetch the data that has this ID".
+    offset = _pickle_value(0)
+    size = _pickle_tuple(*map(_pickle_value, shape))
+    stride_by_axis = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    strides = _pickle_tuple(*map(_pickle_value, stride_by_axis))
+    requires_grad = _pickle_value(False)
+    no_hooks = _pickle_call("collections", "OrderedDict", pickle.EMPTY_TUPLE)
+    arguments = _pickle_tuple(storage, offset, size, strides, requires_grad, no_hooks)
+    return _pickle_call("torch._utils", "_rebuild_tensor_v2", arguments)
+
+
+def _pickle_call(module: str, name: str, arguments: bytes) -> bytes:
+    """Return the pickle bytes that call `module.name` with an already pickled tuple."""
+    return _pickle_global(module, name) + arguments + pickle.REDUCE
 
 
 def _pickle_global(module: str, name: str) -> bytes:
-    """Return the pickle opcode that refers to the class or function `module.name`."""
+    """Return the pickle bytes that refer to the class or function `module.name`."""
     return pickle.GLOBAL + f"{module}\n{name}\n".encode()
 
 
 def _pickle_tuple(*items: bytes) -> bytes:
-    """Return the pickle opcodes for a tuple of items that are already pickled."""
+    """Return the pickle bytes for a tuple of items that are already pickled."""
     return pickle.MARK + b"".join(items) + pickle.TUPLE

@@ -78,7 +78,8 @@ class FittedNetwork:
             UserError: The user built the network, and it cannot be rebuilt from its arguments and
                 weights.
         """
-        if self.is_ready_made and not self.is_restored_by_its_state():
+        may_be_built_by_user = self.is_ready_made
+        if may_be_built_by_user and not self.is_restored_by_its_state():
             raise UserError(
                 f"{self.arguments['name']} cannot be saved, because this network could not be "
                 "built again from the saved file. Define the network's Python class in a module, "
@@ -170,7 +171,7 @@ def networks(predictor: Predictor) -> list[FittedNetwork]:
     return [member for _, member in single_models(predictor) if isinstance(member, FittedNetwork)]
 
 
-def class_names(predictor: Predictor) -> list[str]:
+def model_names(predictor: Predictor) -> list[str]:
     """Return the name of each network and each scikit-learn estimator in a fitted model.
 
     A name is a built-in name such as `eegnet`, or the import path of a user's Python class.

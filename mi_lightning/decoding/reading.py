@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
-Keys = dict[str, Any]  # Keys of the `data` config, without the prefix "data.".
+DataSettings = dict[str, Any]  # Values from the `data` config by key, such as {"sfreq": 250}.
 ARRAY = "The array"  # Messages and tables use this as the origin of an array.
 SIGNAL_KEYS = ("channels", "sfreq", "unit")
 _LAYOUT_KEYS = ("variables", "axes", "onset_unit", "label_file", "paired_cues")
@@ -34,20 +34,20 @@ FILE_KEYS = (*SIGNAL_KEYS, *_LAYOUT_KEYS, "events", "label_column", "pattern", "
 TIME_KEYS = ("tmin", "tmax", "window", "stride")
 
 
-def check_keys(keys: Keys, allowed: tuple[str, ...], what: str) -> None:
-    """Raise a UserError if any of the keys does not apply to this kind of input.
+def check_keys(overrides: DataSettings, allowed: tuple[str, ...], what: str) -> None:
+    """Raise a UserError if one of the user's settings does not apply to this kind of input.
 
     Args:
-        keys: The keys of `data` that the user gave.
+        overrides: The `data` settings that the user gave.
         allowed: The keys that apply.
         what: The input's name in the message, such as "an array".
     """
-    for key in keys:
+    for key in overrides:
         if key not in allowed:
             raise UserError(f"data.{key} does not apply to {what}. {suggestion(key, allowed)}")
 
 
-def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> list[int]:
+def find_decoder_channels(decoder: "Decoder", present: Sequence[str], origin: str) -> list[int]:
     """Return the index of each of the decoder's channels in a signal.
 
     Args:
@@ -58,8 +58,8 @@ def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> lis
     Raises:
         UserError: The signal lacks one of the decoder's channels.
     """
-    keys = set(map(channel_key, present))
-    missing = [f"'{name}'" for name in decoder.channels if channel_key(name) not in keys]
+    present_keys = set(map(channel_key, present))
+    missing = [f"'{name}'" for name in decoder.channels if channel_key(name) not in present_keys]
     if missing:
         raise UserError(
             f"{origin} has no channel {format_list(missing, 8)}, which the decoder needs. The "
@@ -74,40 +74,43 @@ def is_path_or_raw(source: object) -> bool:
     return isinstance(source, str | PathLike) or hasattr(source, "first_samp")
 
 
-def recordings(decoder: "Decoder", source: Any, keys: Keys) -> Iterator[Recording]:
+def recordings(decoder: "Decoder", source: Any, overrides: DataSettings) -> Iterator[Recording]:
     """Read a decoder's input.
 
     Args:
         decoder: The decoder, whose training data supplies the default settings.
         source: A file or folder, MNE Epochs or Raw, or an array.
-        keys: The keys of `data` in which the source differs from the training data.
+        overrides: The settings that differ from the training data's, such as `{"sfreq": 250}`.
 
     Yields:
         One recording for each file, or a single one for a source in memory.
     """
     if not is_path_or_raw(source):
         if as_epochs_list(source):
-            check_keys(keys, TIME_KEYS, "Epochs")
+            check_keys(overrides, TIME_KEYS, "Epochs")
         else:
-            check_keys(keys, SIGNAL_KEYS + TIME_KEYS, "an array")
-        yield in_memory(source, signal_settings(keys), decoder.channels, decoder.sfreq)
+            check_keys(overrides, SIGNAL_KEYS + TIME_KEYS, "an array")
+        yield in_memory(source, signal_settings(overrides), decoder.channels, decoder.sfreq)
         return
-    check_keys(keys, FILE_KEYS + TIME_KEYS, "a recording to decode")
+    check_keys(overrides, FILE_KEYS + TIME_KEYS, "a recording to decode")
     if isinstance(source, str | PathLike):
-        yield from _from_files(decoder, Path(source), keys)
+        yield from _from_files(decoder, Path(source), overrides)
         return
     # A Raw is saved and read back, so that its markers are interpreted exactly as a file's are.
     with tempfile.TemporaryDirectory() as folder:
         source.save(Path(folder, "raw.fif"), fmt="double", verbose="ERROR")
-        yield from _from_files(decoder, Path(folder, "raw.fif"), keys, "The Raw")
+        yield from _from_files(decoder, Path(folder, "raw.fif"), overrides, "The Raw")
 
 
-def signal_settings(keys: Keys) -> Files:
-    """Validate the `channels`, `sfreq` and `unit` in `keys`, and return them as `data` settings."""
-    given = {key: keys[key] for key in SIGNAL_KEYS if keys.get(key) is not None}
+def signal_settings(overrides: DataSettings) -> Files:
+    """Validate the `channels`, `sfreq` and `unit` in `overrides`, and return them as a config."""
+    given = {key: overrides[key] for key in SIGNAL_KEYS if overrides.get(key) is not None}
     if isinstance(given.get("channels"), np.ndarray):
         given["channels"] = given["channels"].tolist()
-    return validate(Files, {"source": "files", "path": ".", **given}, "data")
+    # `Files`, the config for reading files, has the rules for these three settings. It also
+    # requires a source and a path, which are not used here.
+    placeholders = {"source": "files", "path": "."}
+    return validate(Files, placeholders | given, "data")
 
 
 def in_memory(
@@ -170,35 +173,43 @@ def as_epochs_list(source: Any) -> list[Any]:
 
 
 def _from_files(
-    decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
+    decoder: "Decoder", path: Path, overrides: DataSettings, origin: str | None = None
 ) -> Iterator[Recording]:
     """Yield the recordings at `path`.
 
-    The files are read with the user's settings in `keys`. Every other setting is taken from the
-    decoder's training data. If such an inherited setting does not fit the files, that setting is
-    dropped and reading starts again. If `origin` is given, it replaces the file's name in the
-    recordings.
+    The files are read with the user's settings in `overrides`. Every other setting is inherited
+    from the decoder's training data. If an inherited setting does not fit the files, it is dropped
+    and reading starts again. If `origin` is given, it replaces the file's name in the recordings.
     """
     from mi_lightning.data.formats.content import SettingMismatchError
     from mi_lightning.data.sources import files
 
-    given = {key: value for key, value in keys.items() if key in FILE_KEYS}
-    inherited = {key: value for key, value in _training_keys(decoder).items() if key not in given}
-    roles = dict(_training_keys(decoder).get("variables") or {})
-    given_roles = given.get("variables", {})
-    if isinstance(given_roles, dict):  # Each entry of data.variables is inherited separately.
+    given = {key: value for key, value in overrides.items() if key in FILE_KEYS}
+    inherited = {
+        key: value for key, value in _training_settings(decoder).items() if key not in given
+    }
+    # data.variables says which variable of a file has which content, as in {"labels": "y"}. Each
+    # of its entries is inherited separately.
+    inherited_variables = dict(_training_settings(decoder).get("variables") or {})
+    given_variables = given.get("variables", {})
+    if isinstance(given_variables, dict):
         given.pop("variables", None)
-        roles = {role: name for role, name in roles.items() if name and role not in given_roles}
-        if given.get("label_column") or given_roles.get("labels"):
-            roles.pop("labels", None)
+        inherited_variables = {
+            content: name
+            for content, name in inherited_variables.items()
+            if name and content not in given_variables
+        }
+        if given.get("label_column") or given_variables.get("labels"):
+            inherited_variables.pop("labels", None)
             inherited.pop("label_column", None)
-    # Only decoders from older releases lack the setting `data.axes`. Those releases did not correct
-    # a wrong unit in a training file, so for such a decoder the units of new files must not be
-    # corrected either.
-    mend_units = decoder.about["data"]["source"] != "files" or "axes" in decoder.about["data"]
+    # A file that states a wrong unit is normally corrected. Older releases did not do that in
+    # training, so their decoders must read new files without the correction too.
+    training_data = decoder.about["data"]
+    is_from_older_release = training_data["source"] == "files" and "axes" not in training_data
+    mend_units = not is_from_older_release
     while True:
         if "variables" not in given:
-            inherited["variables"] = roles | given_roles
+            inherited["variables"] = inherited_variables | given_variables
         config = validate(Files, {"source": "files", "path": str(path)} | inherited | given, "data")
         has_yielded = False
         try:
@@ -209,30 +220,31 @@ def _from_files(
                 yield replace(recording, origin=origin or recording.origin)
             return
         except SettingMismatchError as error:
-            # A new file may have no label column, another kind of name, or a rate of its own.
-            key, _, role = error.key.partition(".")
-            dropped = roles.pop(role, None) if role else inherited.pop(key, None)
+            # For example, a new file may lack the label column, or have another sampling rate.
+            key, _, entry = error.key.partition(".")  # such as "sfreq" or "variables.labels"
+            dropped = inherited_variables.pop(entry, None) if entry else inherited.pop(key, None)
             if has_yielded or not dropped:
                 raise
 
 
-def _training_keys(decoder: "Decoder") -> Keys:
+def _training_settings(decoder: "Decoder") -> DataSettings:
     """Return the `data` settings with which new files are read like the training data."""
     data = decoder.about["data"]
-    keys = {"channels": decoder.channels, "events": data.get("events")}
+    settings = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":
         inherited = ("pattern", "label_column", "sfreq", "unit", "tmin", "tmax", *_LAYOUT_KEYS)
-        keys |= {key: data[key] for key in inherited if key in data}
+        settings |= {key: data[key] for key in inherited if key in data}
         # Trials of unequal lengths must not be cut shorter than they were in training.
-        return keys | {"tmax": data["tmax"] or decoder.tmin + decoder.seconds}
-    if data["source"] == "competition_mat":
-        keys |= {"channels": CHANNELS[data["competition"]], "sfreq": data["sfreq"]}
-        keys["unit"] = data["unit"]
-    # A data set's markers have a name as well as a number. A new file may use the name or the
-    # number, so each class also accepts its own name as a marker.
-    events = keys["events"] or {name: [] for name in decoder.classes}
-    taken = {marker for markers in events.values() for marker in markers}
-    keys["events"] = {
-        name: markers if name in taken else [*markers, name] for name, markers in events.items()
+        return settings | {"tmax": data["tmax"] or decoder.tmin + decoder.seconds}
+    if data["source"] == "competition_mat":  # The MATLAB files of a BCI Competition.
+        settings |= {"channels": CHANNELS[data["competition"]], "sfreq": data["sfreq"]}
+        settings["unit"] = data["unit"]
+    # A new file may mark a class by its name, such as "left_hand", and not by the data set's
+    # number. So each class's name is added to its markers, unless that name is a marker already.
+    markers_by_class = settings["events"] or {name: [] for name in decoder.classes}
+    all_markers = {marker for markers in markers_by_class.values() for marker in markers}
+    settings["events"] = {
+        name: markers if name in all_markers else [*markers, name]
+        for name, markers in markers_by_class.items()
     }
-    return keys
+    return settings
