@@ -69,7 +69,15 @@ class ChunkedAttention(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
-        """Return the gradients of `q`, `k` and `v`, by the formulas at the top of this module."""
+        """Return the gradients of `q`, `k` and `v`.
+
+        These and `grad_output` are (head, size, time step): time is the last axis, so the products
+        are transposed compared with the usual notation. For each head, `forward` computed:
+
+            weights = softmax(q.T @ k)    (query step, key step)
+            kept    = weights * mask      the weights after dropout
+            output  = v @ kept.T * scale
+        """
         q, k, v, mask, *chunk_weights = ctx.saved_tensors
         grad_output = grad_output.contiguous() * ctx.scale
         grad_q, grad_k, grad_v = torch.empty_like(q), torch.empty_like(q), torch.empty_like(q)

@@ -42,41 +42,45 @@ def block_dft_cost(n_inputs: int, n_outputs: int, n_taps: int) -> float:
     return (transforms + mixing) / hop
 
 
-def block_dft_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
-    """Return the same result as `F.conv1d(F.pad(x, sides), weight)`.
+def block_dft_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tensor:
+    """Return the same result as `F.conv1d(F.pad(x, padding), weight)`.
 
-    A map is one feature's signal over time, which torch calls a channel. A tap is one weight of a
-    kernel, and a step is one point in time of the output.
+    This is the overlap-save method. The signals are cut into overlapping blocks. The DFT of each
+    block is multiplied by the kernels' frequency responses, and is then transformed back.
+
+    A map is what torch calls a channel, and a tap is one weight of a kernel.
 
     Args:
         x: The signals, (batch, input map, time).
         weight: The kernels, (output map, input map, tap).
-        sides: The numbers of zeros to add before and after each signal.
+        padding: The numbers of zeros to add before and after each signal.
 
     Returns:
-        A tensor (batch, output map, step), with time + sum(sides) - taps + 1 steps.
+        A tensor (batch, output map, output time).
     """
     batch, n_inputs, time = x.shape
     n_outputs, _, n_taps = weight.shape
-    steps = time + sum(sides) - n_taps + 1
-    n = _block_length(n_taps)
-    n_bins = n // 2
-    hop = n - n_taps + 1
-    block_dft, kernel_dft, inverse_dft = _dft_matrices(n, n_taps, x.dtype)
+    output_length = time + sum(padding) - n_taps + 1
+    block_length = _block_length(n_taps)
+    hop = block_length - n_taps + 1  # Each block gives this many output samples.
+    n_bins = block_length // 2  # The frequencies are 0.5, 1.5, ..., so there is no bin for 0 Hz.
+    block_dft, kernel_dft, inverse_dft = _dft_matrices(block_length, n_taps, x.dtype)
 
-    zeros_to_fill_last_block = -steps % hop
-    signals = zero_pad(x.transpose(0, 1), sides[0], sides[1] + zeros_to_fill_last_block)
-    blocks = _OverlappingBlocks.apply(signals, n, hop)  # (input map, batch, block, n)
+    zeros_to_fill_last_block = -output_length % hop
+    signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + zeros_to_fill_last_block)
+    # The blocks are (input map, batch, block, sample).
+    blocks = _OverlappingBlocks.apply(signals, block_length, hop)
     # The spectra are (bin, 2 x input map, batch x block), with real parts before imaginary ones.
-    spectra = (block_dft @ blocks.view(-1, n).T).view(n_bins, 2 * n_inputs, -1)
+    spectra = (block_dft @ blocks.view(-1, block_length).T).view(n_bins, 2 * n_inputs, -1)
 
-    # Multiplying by a + bi is multiplying (real part, imaginary part) by [[a, -b], [b, a]].
+    # Each response a + bi is stored as the real 2 x 2 matrix [[a, -b], [b, a]], which has the same
+    # effect on (real part, imaginary part) as the complex multiplication.
     responses = (kernel_dft @ weight.flatten(0, 1).T).view(n_bins, 2, 2, n_outputs, n_inputs)
     responses = responses.transpose(2, 3).reshape(n_bins, 2 * n_outputs, 2 * n_inputs)
     output_spectra = responses @ spectra  # (bin, 2 x output map, batch x block)
 
-    y = (output_spectra.view(n, -1).T @ inverse_dft).view(n_outputs, batch, -1)
-    return y[:, :, :steps].transpose(0, 1)
+    y = (output_spectra.view(block_length, -1).T @ inverse_dft).view(n_outputs, batch, -1)
+    return y[:, :, :output_length].transpose(0, 1)
 
 
 def _block_length(n_taps: int) -> int:
@@ -103,40 +107,49 @@ class _OverlappingBlocks(torch.autograd.Function):
     def backward(ctx: Any, grad_blocks: Tensor) -> tuple[Tensor, None, None]:
         """Return each sample's gradient, summed over the blocks that contain the sample.
 
-        The blocks have `n` samples each, and a new block starts every `hop` samples.
+        `grad_blocks` is (feature map, batch, block, sample). A new block starts every `hop`
+        samples. So a block has a head of `hop` samples, and a tail that overlaps the next head.
         """
         hop = ctx.hop
-        _, _, n_blocks, n = grad_blocks.shape
-        overlap = n - hop
-        # The first `hop` samples of the blocks cover the signal once, except for its very end.
-        grad_x = zero_pad(grad_blocks[..., :hop], 0, 1, dim=2)  # (map, batch, block + 1, hop)
-        # The other samples of each block are also the first ones of the next block.
-        grad_x[:, :, 1:, :overlap] += grad_blocks[..., hop:]
-        return grad_x.flatten(2)[:, :, : n_blocks * hop + overlap], None, None
+        _, _, n_blocks, block_length = grad_blocks.shape
+        overlap = block_length - hop
+        heads, tails = grad_blocks[..., :hop], grad_blocks[..., hop:]
+        # The heads, end to end, cover the signal. One more, of zeros, makes room for the last tail.
+        grad_x = zero_pad(heads, before=0, after=1, dim=2)
+        grad_x[:, :, 1:, :overlap] += tails  # Each tail is added to the start of the next head.
+        signal_length = n_blocks * hop + overlap
+        return grad_x.flatten(2)[:, :, :signal_length], None, None
 
 
 @cache
 @torch.inference_mode(False)  # The cached matrices must also serve calls that need gradients.
 def _dft_matrices(n: int, n_taps: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the DFT matrices for a block of `n` samples and a kernel, and the inverse DFT matrix.
+    """Return the three real matrices that convolve a block of `n` samples by using the DFT.
 
-    The frequencies are 0.5, 1.5, 2.5... cycles per block, in place of the usual 0, 1, 2... Then a
-    real block has exactly n / 2 complex bins, and no special case at 0 Hz or at half the sampling
-    rate. This shift changes only the outputs for which the kernel passes the end of the block, and
-    `block_dft_conv` discards those outputs.
+    The frequencies are 0.5, 1.5, 2.5... cycles per block, in place of the usual 0, 1, 2... Then all
+    n / 2 bins are complex, with no special case at 0 Hz or at half the sampling rate. The only
+    effect is that samples change sign where the kernel wraps around the end of the block. Those
+    outputs are never used.
 
     Returns:
-        Three matrices. The block's DFT (n, n) has two rows for each bin: the real and the imaginary
-        part. The kernel's DFT (2n, n_taps) has four rows for each bin: a, -b, b and a, where a + bi
-        is the kernel's response. The inverse DFT (n, n - n_taps + 1) computes only the outputs that
-        are kept.
+        The DFT of a block (n, n), the DFT of a kernel (2n, n_taps), and the inverse DFT
+        (n, n - n_taps + 1), which computes only the outputs that do not wrap around.
     """
     frequencies = torch.arange(n // 2, dtype=torch.float64) + 0.5
     angles = 2 * math.pi / n * frequencies[:, None] * torch.arange(n)  # (bin, sample)
     cos, sin = angles.cos(), angles.sin()
+
+    # Each bin has two rows, which give the real and the imaginary part of the spectrum.
     block_dft = torch.stack([cos, -sin], 1).view(n, n)
-    # torch's convolution does not reverse the kernel, so the response is the conjugate of its DFT.
+
+    # A kernel's response is a + bi, with a = cos @ kernel and b = sin @ kernel. (This is the
+    # conjugate of its DFT, because torch's convolution does not reverse the kernel.) Multiplying by
+    # a + bi is the same as applying the matrix [[a, -b], [b, a]]. Each bin has a row for each of
+    # those four entries.
     kernel_dft = torch.stack([cos, -sin, sin, cos], 1)[:, :, :n_taps].reshape(2 * n, n_taps)
-    # The rows of the DFT are orthogonal and have squared length n / 2, so it also inverts itself.
-    inverse_dft = block_dft[:, : n - n_taps + 1] * (2 / n)
+
+    # block_dft.T @ block_dft is n / 2 times the identity. So `spectrum @ block_dft * (2 / n)` gives
+    # the block back.
+    n_valid_outputs = n - n_taps + 1
+    inverse_dft = block_dft[:, :n_valid_outputs] * (2 / n)
     return block_dft.to(dtype), kernel_dft.to(dtype), inverse_dft.to(dtype)

@@ -20,14 +20,14 @@ from mi_lightning.models.fast.switch import use_cpu_fast_paths, without_autocast
 
 _MIN_BATCH = 4  # With fewer trials, preparing the matrices takes longer than it saves.
 _MIN_TAPS_FOR_DFT = 8
-_VECTOR_WIDTH = 16  # A CPU's vector instructions work on this many numbers at once.
+_SIMD_WIDTH = 16  # A CPU's vector instructions work on this many numbers at once.
 
 
 def convolve(
     x: Tensor,
     weight: Tensor,
     bias: Tensor | None = None,
-    sides: tuple[int, int] = (0, 0),
+    padding: tuple[int, int] = (0, 0),
     dilation: int = 1,
     groups: int = 1,
 ) -> Tensor:
@@ -39,7 +39,7 @@ def convolve(
         x: The signals, (batch, input map, time).
         weight: The kernels, (output map, input map / groups, tap).
         bias: A value to add to each output map.
-        sides: The numbers of zeros to add before and after each signal.
+        padding: The numbers of zeros to add before and after each signal.
         dilation: The distance between the kernel's taps, in samples.
         groups: The number of groups of maps that are convolved separately.
 
@@ -48,14 +48,14 @@ def convolve(
     """
     if use_cpu_fast_paths(x) and dilation == 1 and len(x) >= _MIN_BATCH:
         with without_autocast(x):
-            y = _convolve_by_matrix_products(x, weight, sides, groups)
+            y = _convolve_by_matrix_products(x, weight, padding, groups)
         if y is not None:
             return y if bias is None else y + bias[:, None]
-    return F.conv1d(F.pad(x, sides), weight, bias, dilation=dilation, groups=groups)
+    return F.conv1d(F.pad(x, padding), weight, bias, dilation=dilation, groups=groups)
 
 
 def _convolve_by_matrix_products(
-    x: Tensor, weight: Tensor, sides: tuple[int, int], groups: int
+    x: Tensor, weight: Tensor, padding: tuple[int, int], groups: int
 ) -> Tensor | None:
     """Convolve `x` along time, without a bias, by matrix products, which are faster on a CPU.
 
@@ -64,16 +64,17 @@ def _convolve_by_matrix_products(
     n_outputs, n_inputs, n_taps = weight.shape
     if groups > 1:
         is_depthwise = groups == n_outputs == x.shape[1]
-        return _depthwise_conv(x, weight, sides) if is_depthwise else None
+        return _depthwise_conv(x, weight, padding) if is_depthwise else None
     if n_taps == 1:
-        if any(sides):
-            x = F.pad(x, sides)
+        if any(padding):
+            x = F.pad(x, padding)
         rows = x.transpose(0, 1).flatten(1)  # (input map, batch x time)
         return (weight[:, :, 0] @ rows).view(n_outputs, len(x), -1).transpose(0, 1)
-    # torch computes a whole vector of output maps at once, even if it needs only some of them.
-    direct_cost = 2 * n_taps * n_inputs * _round_up(n_outputs, _VECTOR_WIDTH)
+    # torch's own convolution computes its output channels in groups of `_SIMD_WIDTH`, so a
+    # partly filled group costs as much as a full one.
+    direct_cost = 2 * n_taps * n_inputs * _round_up(n_outputs, _SIMD_WIDTH)
     if n_taps >= _MIN_TAPS_FOR_DFT and block_dft_cost(n_inputs, n_outputs, n_taps) < direct_cost:
-        return block_dft_conv(x, weight, sides)
+        return block_dft_conv(x, weight, padding)
     return None
 
 
@@ -81,12 +82,13 @@ def _round_up(value: int, multiple: int) -> int:
     return value + (-value % multiple)
 
 
-def _depthwise_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
+def _depthwise_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tensor:
     """Filter each map of `x` (batch, map, time) with its own kernel in `weight` (map, 1, tap).
 
-    A map is one feature map, and a tap is one weight of a kernel along time. Filtering is a product
-    with a band matrix, whose column j is the kernel moved down by j rows. For the kernel (a, b) and
-    three outputs:
+    A map is what torch calls a channel, and a tap is one weight of a kernel. `padding` has the
+    numbers of zeros to add before and after each signal.
+
+    Filtering is a product with a band matrix. For the kernel (a, b) and three outputs:
 
                                           | a 0 0 |
         (y0, y1, y2) = (x0, x1, x2, x3) @ | b a 0 |
@@ -99,49 +101,69 @@ def _depthwise_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor
     """
     batch, n_maps, time = x.shape
     n_taps = weight.shape[2]
-    block = _round_up(n_taps, _VECTOR_WIDTH)
-    length = time + sum(sides)
-    zeros_to_fill_last_block = -length % block
-    signals = zero_pad(x.transpose(0, 1), sides[0], sides[1] + zeros_to_fill_last_block)
-    # The band is (map, 2 x block, block), and band[m, i, j] is tap i - j of kernel m, or zero.
-    band = F.pad(weight[:, 0], (block - 1, 2 * block - n_taps)).unfold(1, block, 1).flip(2)
+    block_length = _round_up(n_taps, _SIMD_WIDTH)  # A CPU is fastest with such lengths.
+    padded_length = time + sum(padding)
+    zeros_to_fill_last_block = -padded_length % block_length
+    signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + zeros_to_fill_last_block)
+    band = _band_matrices(weight[:, 0], block_length)
+    for_same_block, for_next_block = band.chunk(2, dim=1)  # the upper and lower half of the rows
     # All trials' blocks form one sequence. The outputs that reach into the next trial are cut off.
-    y = _BandedProduct.apply(signals.reshape(n_maps, -1, block), *band.chunk(2, 1))
-    return y.view(n_maps, batch, -1)[:, :, : length - n_taps + 1].transpose(0, 1)
+    blocks = signals.reshape(n_maps, -1, block_length)
+    y = _BandedProduct.apply(blocks, for_same_block, for_next_block)
+    output_length = padded_length - n_taps + 1
+    return y.view(n_maps, batch, -1)[:, :, :output_length].transpose(0, 1)
+
+
+def _band_matrices(kernels: Tensor, n_columns: int) -> Tensor:
+    """Return a matrix for each kernel, whose column j is that kernel moved down by j rows.
+
+    `kernels` is (kernel, weight), and the result is (kernel, 2 x n_columns, n_columns). Each row
+    is a reversed window of the padded kernel. For the kernel (a, b) and two columns:
+
+        padded kernel    (0 a b 0 0)
+        its windows      (0 a) (a b) (b 0) (0 0)
+        the rows         (a 0) (b a) (0 b) (0 0)
+    """
+    padded = F.pad(kernels, (n_columns - 1, 2 * n_columns - kernels.shape[1]))
+    windows = padded.unfold(1, size=n_columns, step=1)
+    return windows.flip(2)
 
 
 class _BandedProduct(torch.autograd.Function):
     """Computes a convolution along time by multiplying blocks of samples by a banded matrix.
 
-    The matrix is given in two halves: `upper` multiplies a block, and `lower` the next block.
+    The matrix is given in two halves: one multiplies a block, and the other the next block.
     """
 
     @staticmethod
-    def forward(ctx: Any, blocks: Tensor, upper: Tensor, lower: Tensor) -> Tensor:
-        """Return `blocks[i] @ upper + blocks[i + 1] @ lower` for every block i of every map.
+    def forward(ctx: Any, blocks: Tensor, for_same: Tensor, for_next: Tensor) -> Tensor:
+        """Filter signals that are cut into blocks, and return the output in the same blocks.
 
-        A map is one feature map, and its signal is cut into blocks of samples. `blocks` and the
-        result are (map, block, sample). `upper` and `lower` are the two halves of the matrix that
-        filters a block, each (map, sample, sample).
+        Near the end of a block, the kernel reaches into the next block. So output block i is
+        `blocks[i] @ for_same + blocks[i + 1] @ for_next`.
+
+        `blocks` is (signal, block, sample). The two matrices hold each signal's kernel weights, as
+        (signal, input sample, output sample).
         """
-        ctx.save_for_backward(blocks, upper, lower)
-        y = blocks @ upper
-        y[:, :-1] += blocks[:, 1:] @ lower
+        ctx.save_for_backward(blocks, for_same, for_next)
+        y = blocks @ for_same
+        y[:, :-1] += blocks[:, 1:] @ for_next
         return y
 
     @staticmethod
     def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the gradients of `blocks`, `upper` and `lower`.
+        """Return the gradients of the blocks and of the two matrices that multiply them.
 
+        `forward` computed `y[i] = blocks[i] @ for_same + blocks[i + 1] @ for_next` for each block.
         For each product Y = A @ B, the rule is grad_A = grad_Y @ B.T and grad_B = A.T @ grad_Y.
         """
-        blocks, upper, lower = ctx.saved_tensors
+        blocks, for_same, for_next = ctx.saved_tensors
         with without_autocast(blocks):
-            grad_blocks = grad_y @ upper.mT
-            grad_blocks[:, 1:] += grad_y[:, :-1] @ lower.mT
-            grad_upper = blocks.mT @ grad_y
-            grad_lower = blocks[:, 1:].mT @ grad_y[:, :-1]
-        return grad_blocks, grad_upper, grad_lower
+            grad_blocks = grad_y @ for_same.mT
+            grad_blocks[:, 1:] += grad_y[:, :-1] @ for_next.mT
+            grad_for_same = blocks.mT @ grad_y
+            grad_for_next = blocks[:, 1:].mT @ grad_y[:, :-1]
+        return grad_blocks, grad_for_same, grad_for_next
 
 
 def merged_temporal_spatial_conv(x: Tensor, temporal: nn.Conv2d, spatial: nn.Conv2d) -> Tensor:

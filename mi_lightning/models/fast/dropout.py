@@ -28,17 +28,20 @@ def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
         return torch.ones(shape, dtype=torch.int8), 1.0
     count = math.prod(shape)
     bits = _bits_per_element(rate)
-    words = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
-    draws = words.view(torch.int16 if bits == 16 else torch.int8)
+    # Random numbers are slow to make. So a few 64-bit numbers are drawn, and cut into small ones.
+    random_int64 = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
+    draws = random_int64.view(torch.int16 if bits == 16 else torch.int8)
     if bits < 8:
-        # Only a byte's top bits decide the comparison below. Shifting the byte left moves unused
-        # bits to the top, so one byte gives 8 / bits independent draws.
+        # One byte can serve several elements. At a rate of 1/4, for example, only its top 2 bits
+        # decide whether it is in the lowest quarter. Copies of the byte that are shifted left by 2,
+        # 4 and 6 bits have other bits at the top, and so are three more independent draws.
         draws = (draws * _left_shift_factors(bits)).view(-1)
 
     # A draw is one of `n_values` equally likely signed integers. The lowest ones mean "drop".
     n_values = 256**draws.itemsize
     n_dropped = min(round(rate * n_values), n_values - 1)
-    lowest_kept = n_dropped - n_values // 2
+    lowest_value = -n_values // 2
+    lowest_kept = lowest_value + n_dropped
     mask = draws[:count].ge_(lowest_kept).view(shape)
     return mask, n_values / (n_values - n_dropped)
 

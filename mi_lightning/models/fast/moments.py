@@ -29,11 +29,11 @@ from torch import Tensor
 def filtered_moments(
     x: Tensor, spectrum: Tensor, filters: Tensor, padding: tuple[int, int]
 ) -> tuple[Tensor, Tensor, int]:
-    """Return the mean and variance of each filter's output, over all signals and time steps.
+    """Compute the mean and variance that each filter's output would have, without filtering.
 
-    The signals are never filtered. Each output would be the dot product of a kernel `w` with one
-    window of samples. So its mean square is `w @ G @ w`, where `G[i, j]` is the mean of `window[i]
-    * window[j]` over all windows.
+    They are taken over all signals and time steps. An output sample is the dot product of a kernel
+    `w` with one window of the signal. So the outputs' mean is `w @ mean_window`. Their mean square
+    is `w @ G @ w`, where `G[i, j]` is the mean of `window[i] * window[j]` over all windows.
 
     Args:
         x: The signals, (..., time).
@@ -46,71 +46,93 @@ def filtered_moments(
         The means (filter,), the variances (filter,), and the number of outputs of each filter.
     """
     signals = x.flatten(0, -2)  # (signal, time)
-    k = filters.shape[1]
-    steps = signals.shape[1] + sum(padding) - k + 1
-    count = len(signals) * steps
+    n_taps = filters.shape[1]
+    windows_per_signal = signals.shape[1] + sum(padding) - n_taps + 1
+    count = len(signals) * windows_per_signal
 
-    averages = _window_sums(signals, spectrum, k, padding) / count
-    window_mean, products_by_lag = averages.split([1, k], 1)
-    # products_by_lag[i, lag] is G[i, i + lag]. Reading it with rows of k - 1 values in place of k
-    # moves row i right by i places, which gives the upper triangle of G.
-    upper = products_by_lag.contiguous().as_strided((k, k), (k - 1, 1)).triu()
+    averages = _window_sums(signals, spectrum, n_taps, padding) / count
+    mean_window, products_by_lag = averages.split([1, n_taps], 1)
+    # products_by_lag[i, lag] is G[i, i + lag], so the upper triangle of G is these rows, shifted.
+    upper = _shift_rows_right(products_by_lag)
 
-    mean = filters @ window_mean[:, 0]
+    mean = filters @ mean_window[:, 0]
     # G is symmetric, so counting each entry above the diagonal twice gives w @ G @ w.
     mean_square = (filters @ (upper + upper.triu(1)) * filters).sum(1)
     variance = (mean_square - mean.square()).clamp_min(0)
     return mean, variance, count
 
 
-def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, int]) -> Tensor:
-    """Slide a window of `k` samples over the padded signals, and sum its samples and products.
+def _shift_rows_right(square: Tensor) -> Tensor:
+    """Move row i of a square matrix right by i places, and fill its start with zeros.
 
-    The sums run over all window positions and all signals. `signals` is (signal, time), and
-    `spectrum` is the real FFT of the same signals.
+    For example, [[a, b], [c, d]] becomes [[a, b], [0, c]].
+    """
+    size = len(square)
+    # With a row stride of size - 1, each row starts one value earlier than it normally would.
+    return square.contiguous().as_strided((size, size), (size - 1, 1)).triu()
+
+
+def _shift_rows_left(matrix: Tensor) -> Tensor:
+    """Move row i of a (k, 2k) matrix left by i places, and keep the first k columns.
+
+    For example, [[a, b, c, d], [e, f, g, h]] becomes [[a, b], [f, g]].
+    """
+    n_rows, n_columns = matrix.shape
+    # If the same values are read in rows that are one longer, each row starts one value later.
+    return F.pad(matrix.flatten(), (0, n_rows)).view(n_rows, n_columns + 1)[:, :n_rows]
+
+
+def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, int]) -> Tensor:
+    """Slide a window of `k` samples over the padded signals, and return sums over all windows.
+
+    As the window slides, `window[i]` visits every sample except the first i and the last k - 1 - i.
+    So each sum is computed for the whole signal, and the share of those missed samples is then
+    subtracted. `signals` is (signal, time), and `spectrum` is their real FFT.
 
     Returns:
         A tensor (k, 1 + k). In row i, column 0 is the sum of `window[i]`, and column 1 + lag is the
         sum of `window[i]` times the value that comes `lag` samples later.
     """
+    zeros_before, zeros_after = padding
     power = torch.view_as_real(spectrum).flatten(0, -3).square().sum(0).sum(1)  # (frequency,)
-    whole_signal = torch.cat([signals.sum()[None], torch.fft.irfft(power)[:k]])  # (1 + k,)
+    total = signals.sum()
+    autocorrelation = torch.fft.irfft(power)[:k]  # the sum of x[t] * x[t + lag], for each lag
+    whole_signal = torch.cat([total[None], autocorrelation])  # (1 + k,)
 
-    # Row i of `first` holds the terms of sample i of the padded signal.
-    first = _edge_sums(signals[:, : 2 * k - padding[0]], padding[0], k)
-    # The rows of `last` hold those of its last k - 1 samples, of which some are padding.
-    n_real = k - 1 - padding[1]
-    end = signals[:, max(0, signals.shape[1] - n_real) :]
-    last = _edge_sums(end, n_real - end.shape[1], k)
+    # Row i is the share of sample i of the padded signal. Its products need up to 2k samples.
+    head = signals[:, : 2 * k - zeros_before]
+    head_shares = _sums_by_sample(head, zeros_before, k)
+    missed_at_start = head_shares.cumsum(0) - head_shares  # the sum of the rows before row i
 
-    missed_at_start = first.cumsum(0) - first  # the sum of the rows before row i
-    missed_at_end = last.flip(0).cumsum(0).flip(0)  # the sum of the rows from row i on
+    # The same is done for the padded signal's last k - 1 samples, which end with the padding.
+    tail_length = k - 1 - zeros_after
+    tail = signals[:, max(0, signals.shape[1] - tail_length) :]
+    zeros_before_tail = tail_length - tail.shape[1]  # This is 0 unless the signal is very short.
+    tail_shares = _sums_by_sample(tail, zeros_before_tail, k)
+    missed_at_end = tail_shares.flip(0).cumsum(0).flip(0)  # the sum of the rows from row i on
+
     return whole_signal - missed_at_start - missed_at_end
 
 
-def _edge_sums(edge: Tensor, n_zeros: int, k: int) -> Tensor:
-    """Sum the samples, and the products of samples, in a piece at one end of the signals.
-
-    When a window slides over a signal, its first element never reaches the last samples, and its
-    last element never reaches the first samples. So `_window_sums`, which sums over all windows,
-    subtracts these terms from the sums of the whole signal.
+def _sums_by_sample(pieces: Tensor, n_zeros: int, k: int) -> Tensor:
+    """For each of the first `k` samples, sum its value and its lagged products over all signals.
 
     Args:
-        edge: A piece of every signal, (signal, sample). The piece is padded with `n_zeros` zeros at
-            its start, and with zeros at its end up to a length of 2k.
-        n_zeros: The number of zeros before the piece.
-        k: The length of the kernel.
+        pieces: A short piece of every signal, (signal, sample).
+        n_zeros: Each piece is treated as if it had this many zeros before it, and enough zeros
+            after it to be 2k samples long. Below, `x` is such a padded piece.
+        k: The number of samples, and also of lags.
 
     Returns:
-        A tensor (k, 1 + k) of sums over the signals. In row i, column 0 is the sum of sample i, and
-        column 1 + lag is the sum of sample i times sample i + lag.
+        A tensor (k, 1 + k). In row i, column 0 is the sum of `x[i]`, and column 1 + lag is the sum
+        of `x[i] * x[i + lag]`.
     """
-    first_k = edge[:, : k - n_zeros]
-    missing_rows = k - n_zeros - first_k.shape[1]
-    missing_columns = 2 * k - n_zeros - edge.shape[1]
-    # products[i, j] is the sum of sample i times sample j, and the shape is (k, 2k).
-    products = F.pad(first_k.T @ edge, (n_zeros, missing_columns, n_zeros, missing_rows))
-    # Reading it with rows that are one value longer moves row i left by i places.
-    products_by_lag = F.pad(products.flatten(), (0, k)).view(k, 2 * k + 1)[:, :k]
-    sample_sums = F.pad(first_k.sum(0), (n_zeros, missing_rows))
+    # The zeros add nothing to the sums, so the small results are padded and not the signals.
+    first_samples = pieces[:, : k - n_zeros]
+    missing_rows = k - n_zeros - first_samples.shape[1]
+    missing_columns = 2 * k - n_zeros - pieces.shape[1]
+    # products[i, j] is the sum of x[i] * x[j], and the shape is (k, 2k).
+    products = F.pad(first_samples.T @ pieces, (n_zeros, missing_columns, n_zeros, missing_rows))
+    products_by_lag = _shift_rows_left(products)  # [i, lag] is products[i, i + lag]
+    sample_sums = F.pad(first_samples.sum(0), (n_zeros, missing_rows))
     return torch.cat([sample_sums[:, None], products_by_lag], 1)

@@ -58,8 +58,9 @@ def norm_and_mean_pool(
     with without_autocast(x):
         if activation == "elu_before_norm":
             x = _Elu.apply(x)
-        # The batch norm multiplies anyway, so it can apply ELU's factor of log2(e) for free.
-        y = _batch_norm(x, norm, _LOG2_E if activation == "elu" else 1)
+        # Our ELU computes exp(x) as 2 ** (x * log2(e)), which is faster. The batch norm multiplies
+        # anyway, so it applies that factor for free.
+        y = _batch_norm(x, norm, scale=_LOG2_E if activation == "elu" else 1)
         block_means = _ActivatedBlockMeans.apply(y, activation, block).transpose(0, 1)
     if size == stride:
         return block_means
@@ -125,8 +126,8 @@ class _ActivatedBlockMeans(torch.autograd.Function):
 
         Args:
             ctx: Autograd's store for what `backward` needs.
-            y: The batch norm's output, (feature map, batch, time). For "elu", the caller must
-                already have multiplied `y` by log2(e), and this method may overwrite `y`.
+            y: The batch norm's output z, (feature map, batch, time). For "elu", it must be
+                z * log2(e), so that exp(z) is the faster 2 ** y. It may then be overwritten.
             activation: The activation. With "elu_before_norm", the caller has already applied ELU,
                 so the blocks are only averaged.
             block: The number of samples in a block. Samples after the last whole block are ignored.
@@ -136,20 +137,21 @@ class _ActivatedBlockMeans(torch.autograd.Function):
         """
         ctx.shape, ctx.block = y.shape, block
         y = y[..., : y.shape[2] - y.shape[2] % block]
-        # The derivative of a block's mean with respect to one sample is `slope * ctx.factor`.
+        # For `backward`: d(block's mean) / d(one sample of y) is `slope * ctx.slope_scale`.
         if activation == "elu":
-            slope = y.clamp_max(0).exp2_()
-            ctx.factor = 1 / (_LOG2_E * block)
-            y = y.relu_() if y.is_contiguous() else y.relu()
-            # This is ELU plus one. Subtracting the one from the means is less work.
+            # ELU(z) = exp(min(z, 0)) + relu(z) - 1, and its derivative is the first term.
+            slope = y.clamp_max(0).exp2_()  # exp(min(z, 0))
+            ctx.slope_scale = 1 / (_LOG2_E * block)
+            y = y.relu_() if y.is_contiguous() else y.relu()  # relu(z) * log2(e)
+            # Now y becomes exp(min(z, 0)) + relu(z). The 1 is subtracted later, from the means.
             torch.add(slope, y, alpha=1 / _LOG2_E, out=y)
         elif activation == "square":
             slope = y
-            ctx.factor = 2 / block
+            ctx.slope_scale = 2 / block
             y = y * y
         else:
             slope = None
-            ctx.factor = 1 / block
+            ctx.slope_scale = 1 / block
         ctx.save_for_backward(slope)
         means = (y.reshape(-1, block) @ y.new_full((block,), 1 / block)).view(*y.shape[:2], -1)
         return means.sub_(1) if activation == "elu" else means
@@ -159,25 +161,37 @@ class _ActivatedBlockMeans(torch.autograd.Function):
     def backward(ctx: Any, grad_means: Tensor) -> tuple[Tensor, None, None]:
         """Return the gradient of the input `y` of `forward`.
 
-        Each sample receives the gradient of its block's mean, times the activation's derivative at
-        that sample, divided by the block's length.
+        Each sample receives the gradient of its block's mean, times the derivative of that mean
+        with respect to the sample. `forward` saved this derivative in two parts: `slope` for each
+        sample (None means 1), and the constant `ctx.slope_scale`.
         """
         (slope,) = ctx.saved_tensors
         n_maps, batch, time = ctx.shape
         n_used = grad_means.shape[2] * ctx.block
-        with without_autocast(grad_means):
-            # A product with rows such as (1 1 1 0 0 0) and (0 0 0 1 1 1) repeats each value. Short
-            # blocks are taken several at a time, so that the rows are long enough to be fast.
-            blocks_per_row = _FAST_ROW_LENGTH // min(ctx.block, _FAST_ROW_LENGTH)
-            blocks_per_row = math.gcd(grad_means.numel(), blocks_per_row)
-            identity = torch.eye(blocks_per_row, dtype=grad_means.dtype)
-            repeater = identity.repeat_interleave(ctx.block, 1) * ctx.factor
-            repeated = grad_means.reshape(-1, blocks_per_row) @ repeater
+        repeated = _repeat_and_scale(grad_means, ctx.block, ctx.slope_scale)
         repeated = repeated.view(n_maps, batch, n_used)
         grad_y = repeated if n_used == time else repeated.new_empty(ctx.shape)
         grad_y[..., n_used:] = 0
         torch.mul(repeated, 1 if slope is None else slope, out=grad_y[..., :n_used])
         return grad_y, None, None
+
+
+def _repeat_and_scale(values: Tensor, n_repeats: int, scale: float) -> Tensor:
+    """Return a matrix that holds each of `values * scale` `n_repeats` times, in the same order.
+
+    A matrix product does this quickly. For example, with two values at a time and three repeats:
+
+        (a b) @ | 1 1 1 0 0 0 | = (a a a b b b)
+                | 0 0 0 1 1 1 |
+    """
+    # A product with short rows is slow, so a row takes several values. Their number must divide
+    # the total number of values.
+    wanted_per_row = max(_FAST_ROW_LENGTH // n_repeats, 1)
+    values_per_row = math.gcd(values.numel(), wanted_per_row)
+    with without_autocast(values):
+        identity = torch.eye(values_per_row, dtype=values.dtype)
+        repeater = identity.repeat_interleave(n_repeats, 1) * scale
+        return values.reshape(-1, values_per_row) @ repeater
 
 
 class _MaxOfPairs(torch.autograd.Function):

@@ -40,13 +40,13 @@ from mi_lightning.models.fast.switch import standard_ops_only, without_autocast
 def spatial_first(stem: Any, x: Tensor) -> Tensor:
     """Return the output of a `Stem`, computed faster by mixing the channels before filtering.
 
-    A `Stem` is defined as a temporal convolution, a batch norm and a spatial convolution.
+    A `Stem` is a temporal convolution, a batch norm and a spatial convolution, in that order.
+
+    Normally the filtering uses an FFT. If only torch's standard operations are allowed, as during
+    export, it uses `F.conv1d`. The batch norm must then use its running statistics (eval mode).
 
     Args:
-        stem: The `Stem` whose weights are used. While torch compiles or exports the network, and
-            with `layers=literal`, only torch's standard operations are allowed
-            (`standard_ops_only()`). The stem's batch norm must then use its running statistics, as
-            it does in eval mode.
+        stem: The `Stem` whose weights are used.
         x: The trials, (batch, channel, time).
 
     Returns:
@@ -54,7 +54,7 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
         one spatial filter.
     """
     if standard_ops_only():
-        kernels, bias = _kernels_with_batch_norm(stem, None)
+        kernels, bias = _kernels_with_batch_norm(stem, statistics=None)
         mixed = F.pad(stem.spatial.weight.flatten(1) @ x, stem.padding)  # (batch, map, time)
         return F.conv1d(mixed, kernels[:, None], bias, groups=len(kernels))
     with without_autocast(x):
@@ -62,7 +62,9 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
 
 
 def _by_fft(stem: Any, x: Tensor) -> Tensor:
-    """Compute the output of a `Stem` for `x` (batch, channel, time) in the frequency domain.
+    """Apply a network's first layers to `x` (batch, channel, time), in the frequency domain.
+
+    `stem` holds those layers: a temporal convolution, a batch norm and a spatial convolution.
 
     The result is (batch, map, time step), where each map is the output of one temporal filter and
     one spatial filter. The values of each map are adjacent in memory, because the next layers are
@@ -90,18 +92,26 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
     mixed = _MixChannels.apply(spatial_weights, torch.view_as_real(spectrum).flatten(1))
     mixed = mixed.view(len(spatial_weights), batch, -1, 2)  # (map, batch, frequency, 2 parts)
 
-    # Rolling the kernel left around the circle has the same effect as zeros before the signal.
-    rolled = F.pad(kernels.to(dtype), (0, n_fft - n_taps)).roll(-stem.padding[0], 1)
-    # torch's convolution does not reverse the kernel, so the response is the conjugate of its FFT.
-    # `ihfft` gives that conjugate, already divided by `n_fft` for the inverse transform.
-    response = torch.fft.ihfft(rolled)[:, None]  # (map, 1, frequency)
+    response = _frequency_responses(kernels.to(dtype), n_fft, delay=stem.padding[0])
     steps = time + sum(stem.padding) - n_taps + 1
     y = _FilterSpectra.apply(torch.view_as_complex(mixed), response, bias.to(dtype), steps)
     return y.transpose(0, 1).to(stem.temporal.weight.dtype)
 
 
+def _frequency_responses(kernels: Tensor, n_fft: int, delay: int) -> Tensor:
+    """Return the factors (kernel, 1, frequency) that filter a spectrum as `F.conv1d` would.
+
+    `kernels` is (kernel, time). The output is delayed by `delay` samples, as if that many zeros
+    were added before the signal. The factors are already divided by `n_fft`, for the inverse FFT.
+    """
+    padded = F.pad(kernels, (0, n_fft - kernels.shape[1]))
+    shifted = padded.roll(-delay, 1)  # A kernel that is moved left reads earlier samples.
+    # `F.conv1d` does not reverse the kernel, so it multiplies by the conjugate of the kernel's FFT.
+    return torch.fft.ihfft(shifted)[:, None]  # ihfft(x) is conj(rfft(x)) / n_fft.
+
+
 class _MixChannels(torch.autograd.Function):
-    """Mixes EEG channels by a matrix product. The weights' gradient takes half autograd's time."""
+    """Mixes EEG channels by a matrix product. Its backward pass is faster than autograd's."""
 
     @staticmethod
     def forward(ctx: Any, weights: Tensor, signals: Tensor) -> Tensor:
@@ -118,8 +128,8 @@ class _MixChannels(torch.autograd.Function):
         """Return the gradient of the weights, and that of the signals if it is needed."""
         weights, signals = ctx.saved_tensors
         with without_autocast(signals):
-            # This equals `grad_output @ signals.T`, but is faster. Distributed training needs the
-            # gradient to have the weights' memory layout, so it is made contiguous.
+            # This equals `grad_output @ signals.T`, but is twice as fast. Distributed training
+            # needs the gradient to have the weights' memory layout, so it is made contiguous.
             grad_weights = (signals @ grad_output.T).T.contiguous()
             grad_signals = weights.T @ grad_output if ctx.needs_input_grad[1] else None
         return grad_weights, grad_signals
@@ -154,15 +164,15 @@ class _FilterSpectra(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        """Return the gradients of the spectra, the response and the bias.
+        """Return the gradients of the spectra, the filters' frequency response and the bias.
 
-        The backward pass of an inverse FFT is a forward FFT. In the backward pass of a complex
-        product, the gradient of one factor is the product's gradient times the conjugate of the
-        other factor.
+        `forward` computed `irfft(spectra * response) + bias`, with no division by the FFT's length.
+        The backward pass of that inverse FFT is a forward FFT. For a complex product, the gradient
+        of one factor is the product's gradient times the conjugate of the other factor.
         """
         spectra, response = ctx.saved_tensors
         n_bins = spectra.shape[2]
-        n_fft = 2 * n_bins - 2
+        n_fft = 2 * (n_bins - 1)  # A real FFT has n_fft / 2 + 1 bins.
         grad_spectrum = torch.fft.rfft(zero_pad(grad_y, 0, n_fft - grad_y.shape[2]))
         # Every bin but the first and the last also stands for its negative frequency, so it counts
         # twice. These counts are (1, 2, 2, ..., 2, 1).

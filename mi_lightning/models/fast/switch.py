@@ -61,9 +61,9 @@ def literal_layers() -> AbstractContextManager[None]:
 def use_literal_input_layers(x: Tensor) -> bool:
     """Return whether a network's first temporal and spatial convolutions should run separately.
 
-    Otherwise they are merged, which is usually faster. The setting `layers=literal` (use torch's
-    own layers, one by one) always keeps them separate. With `layers=auto`, they run separately if
-    the input has few channels and is not on the CPU.
+    Otherwise they are merged, which is usually faster. They are always merged while torch compiles
+    or exports the network. At other times the setting `layers` decides: "literal" keeps them
+    separate, "fast" merges them, and "auto" keeps them separate only for few channels on a GPU.
 
     Args:
         x: The network's input, (batch, channel, time).
