@@ -14,7 +14,7 @@ from mi_lightning.errors import format_list
 
 TRIAL_COLUMNS = ["subject", "session", "trial"]  # These columns together identify a trial.
 # Classes are unbalanced if the commonest has this many times its even share, as at 60 to 40.
-UNBALANCED_FROM = 1.2
+_MIN_UNBALANCED_RATIO = 1.2
 ALPHA = 0.05  # the significance level of the test against guessing
 
 
@@ -72,7 +72,9 @@ class Chance:
 def against_chance(predictions: pd.DataFrame) -> Chance:
     """Compare a table of test predictions (a row for each trial and seed) with guessing."""
     levels = chance_levels(predictions)
-    is_unbalanced = levels["accuracy"] >= UNBALANCED_FROM * levels["balanced_accuracy"]
+    commonest_class_share = levels["accuracy"]
+    even_share = levels["balanced_accuracy"]  # 1 / the number of classes
+    is_unbalanced = commonest_class_share >= _MIN_UNBALANCED_RATIO * even_share
     return Chance(
         accuracy=float(levels["accuracy"].mean()),
         balanced_accuracy=float(levels["balanced_accuracy"].mean()),
@@ -110,8 +112,9 @@ def p_of_guessing(predictions: pd.DataFrame) -> float:
     is_right = predictions["label"] == predictions["predicted"]
     recall = predictions.assign(right=is_right).groupby(keys)["right"].mean()
     n_trials = predictions.drop_duplicates(TRIAL_COLUMNS).groupby(keys).size()
-    chance = 1 / recall.groupby("subject").transform("size")
-    weight = chance  # Balanced accuracy gives each of a subject's classes the same weight.
+    n_classes = recall.groupby("subject").transform("size")
+    chance = 1 / n_classes
+    weight = 1 / n_classes  # Balanced accuracy is the mean of the recalls of a subject's classes.
     excess = (weight * (recall - chance)).sum()
     variance = (weight**2 * chance * (1 - chance) / n_trials).sum()
     return NormalDist().cdf(-excess / np.sqrt(variance)) if variance else 1.0

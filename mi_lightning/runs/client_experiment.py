@@ -137,7 +137,7 @@ class ClientExperiment:
         self.client.log_artifact(run_id, str(file), folder or None)
 
     def log_model(
-        self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first: bool
+        self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first_upload: bool
     ) -> None:
         """Log a decoder as an MLflow model, and make it an output of an MLflow run.
 
@@ -145,13 +145,13 @@ class ClientExperiment:
             run_id: The MLflow run that trained the decoder.
             decoder_path: The decoder's file.
             data: The decoder's `channels`, `classes`, `sfreq`, `tmin` and `n_times`.
-            is_first: True if no model upload has begun for this run before. Otherwise unfinished
-                models from earlier uploads are deleted first.
+            is_first_upload: True if no model upload has begun for this run before. Otherwise
+                unfinished models from earlier uploads are deleted first.
         """
         from mlflow.entities import LoggedModelOutput
 
         n_earlier = 0
-        if not is_first:
+        if not is_first_upload:
             finished = self._finished_models(run_id)
             self._delete_models(run_id, keep=finished)
             n_earlier = len(finished)

@@ -130,7 +130,7 @@ class Run:
         if not (self.run_dir / "summary.json").exists():
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
-        title = with_marks(self.name, score_marks(summary))
+        title = with_marks(self.name, score_marks(summary))  # such as "eegnet [simulated]"
         body = ""
         if self.metrics:
             scores = self.scores
@@ -258,10 +258,11 @@ class Run:
         """Each fold's folder name. Names that differ only in letter case get a hash added."""
         names = {fold: file_name(fold) for fold in self.about["folds"]}
         n_alike = Counter(name.lower() for name in names.values())
-        # An earlier release gave such folds their plain names, so a folder that exists is kept.
+        # Older releases never added the hash. So a folder that exists without one keeps its name.
         existing = {path.name for path in self.run_dir.glob("folds/*")}
         for fold, name in names.items():
-            if n_alike[name.lower()] > 1 and name not in existing:
+            has_case_clash = n_alike[name.lower()] > 1
+            if has_case_clash and name not in existing:
                 names[fold] = _name_with_digest(fold)
         return names
 
@@ -291,9 +292,9 @@ class Run:
 
     @property
     def workspace(self) -> Path:
-        """The folder for the fits that are not the final, tested fit of a fold.
+        """The folder for the models that are trained on the way, but are not the run's results.
 
-        These are the pre-trainings, and the fits that a search for the best settings tries.
+        These come from pre-training, or from a search for the best settings.
         """
         return self.run_dir / "fits"
 
@@ -321,9 +322,8 @@ class Run:
         # A search for the best settings may have chosen another time window for this fold.
         data = self.fold_config(fit.fold, data_path).data
         trials = self.load_trials(data, decoder.continuous)
-        rows = fit.predictions()[TRIAL_COLUMNS].merge(trials.table.reset_index(), on=TRIAL_COLUMNS)[
-            "index"
-        ]
+        tested = fit.predictions()[TRIAL_COLUMNS]
+        rows = tested.merge(trials.table.reset_index(), on=TRIAL_COLUMNS)["index"]
         return HeldOut(decoder, trials, rows.to_numpy())
 
     def load_trials(self, data: Data, steps: Sequence[StepSettings] = ()) -> Trials:
@@ -408,13 +408,15 @@ def find_run_of_decoder(path: Path) -> tuple[Run, FitFolder]:
 
 
 def score_marks(summary: dict[str, Any]) -> list[str]:
-    """Return the words of caution, such as `simulated`, to show beside a run's score.
+    """Return the words of caution to show beside a run's score, from the run's `summary.json`.
 
-    `summary` is the contents of the run's `summary.json`.
+    - "simulated": The data is not real EEG.
+    - "transductive": The model used the signal of all test trials, which is impossible live.
+    - "adaptive": The model used the signal of earlier test trials.
+    - "optimistic": A search for the best settings saw some of the test trials.
     """
     marks = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
-    # "optimistic" means that a search for the best settings saw some of the test trials. Existing
-    # summary files record this only as a word in their description of that search.
+    # Summary files record this only as a word in their description of the search.
     if "optimistic" in summary["selection"]["settings"]:
         marks.append("optimistic")
     return marks

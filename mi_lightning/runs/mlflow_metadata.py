@@ -50,7 +50,12 @@ def parent_tags(run: Run) -> dict[str, str]:
 def summary_tags(run: Run) -> dict[str, str]:
     """Return the tags that say how a finished run's score was obtained."""
     summary = run.summary
-    keys = ("selection", "transductive", "adaptive", "device")
+    keys = (
+        "selection",  # how the settings and the training epoch were chosen
+        "transductive",  # whether the model used the unlabelled signal of all test trials
+        "adaptive",  # whether it used the unlabelled signal of earlier test trials
+        "device",
+    )
     tags = flatten({key: summary[key] for key in keys if key in summary})
     return tags | {"confounds": ",".join(summary["confounds"]) or "none"}
 

@@ -54,6 +54,8 @@ def _names_in_grid(grid_file: Path, modified_ns: int) -> dict[str, str]:
 
     A grid (`train -m`) has a run for each combination of the listed settings. There may be
     thousands, so the result is cached until `modified_ns`, the file's modification time, changes.
+
+    The words that differ move to the front: "pilot optim.lr=0.1" becomes "optim.lr=0.1 (pilot)".
     """
     rows = read_json(grid_file)["runs"].values()
     names = [row["name"] for row in rows if row.get("name")]

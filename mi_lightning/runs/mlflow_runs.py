@@ -27,16 +27,16 @@ class MlflowRuns:
 
     There is a child for each fit (one fold with one seed) and for each hyperparameter search trial.
 
-    Each run is known by a key: `PARENT`, a fit's name, or a search trial's name.
+    Each MLflow run is known by a key: `PARENT`, a fit's name, or a search trial's name.
 
     Args:
-        run_dir: The run folder.
+        run_dir: The training run's folder.
 
     Attributes:
         experiment: The experiment that holds the runs. `connect` sets it.
         state: The contents of `mlflow.json`, which are empty at first. `uri` and `experiment_id`
-            say where the runs are, and `runs` has each run's ID by its key. `epochs` counts the
-            logged epochs by `KEY/MEMBER`. `done` lists the children that need nothing more.
+            say where the MLflow runs are, and `runs` has their IDs by key. `epochs` counts the
+            logged epochs of each learning curve. `done` lists the fully logged child runs.
     """
 
     experiment: Experiment
@@ -45,9 +45,9 @@ class MlflowRuns:
         self._file = run_dir / "mlflow.json"
         self.state: dict[str, Any] = read_json(self._file) if self._file.exists() else {}
         # These three remember what this process did, so that fewer queries go to MLflow.
-        self._just_created: dict[str, StoredRun] = {}  # by key
-        self._start_times: dict[str, int] = {}  # by run ID
-        self._without_model: set[str] = set()  # keys of runs for which no upload has begun
+        self._just_created: dict[str, StoredRun] = {}  # by the MLflow run's key
+        self._start_times: dict[str, int] = {}  # by the MLflow run's ID
+        self._keys_before_first_upload: set[str] = set()  # No model was sent to these yet.
 
     @property
     def ids(self) -> dict[str, str]:
@@ -74,19 +74,23 @@ class MlflowRuns:
             Whether all the recorded runs are still there.
         """
         self.experiment = experiment
-        recorded = dict(self.ids)
+        recorded_ids = dict(self.ids)
         location = {"uri": without_password(uri), "experiment_id": experiment.id}
-        is_same_location = self.state.items() >= location.items()
-        if is_same_location and PARENT in recorded and experiment.has_run(recorded[PARENT]):
-            self.state["runs"] = {PARENT: recorded[PARENT]} | experiment.children(recorded[PARENT])
+        is_same_location = all(self.state.get(key) == value for key, value in location.items())
+        if is_same_location and PARENT in recorded_ids and experiment.has_run(recorded_ids[PARENT]):
+            parent_id = recorded_ids[PARENT]
+            existing_ids = {PARENT: parent_id} | experiment.children(parent_id)
+            self.state["runs"] = existing_ids
+            # A curve's name is its run's key, a slash, and the name of an ensemble member, if any.
             self.state["epochs"] = {
                 curve: count
                 for curve, count in self.state["epochs"].items()
-                if curve.rpartition("/")[0] in self.ids
+                if curve.rpartition("/")[0] in existing_ids
             }
         else:
+            existing_ids = {}
             self.state = location | {"runs": {}, "epochs": {}, "done": []}
-        return recorded.items() <= self.ids.items()
+        return all(existing_ids.get(key) == run_id for key, run_id in recorded_ids.items())
 
     def ping(self) -> None:
         """Raise an error unless MLflow's database or server answers."""
@@ -110,7 +114,7 @@ class MlflowRuns:
         self.state["runs"][key] = created.id
         self._just_created[key] = created
         self._start_times[created.id] = created.start_time
-        self._without_model.add(key)
+        self._keys_before_first_upload.add(key)
         self.save()
 
     def reopen(self, key: str) -> None:
@@ -194,9 +198,10 @@ class MlflowRuns:
 
         `data` has the decoder's `channels`, `classes`, `sfreq`, `tmin` and `n_times`.
         """
-        is_first = key in self._without_model
-        self._without_model.discard(key)
-        self.experiment.log_model(self.ids[key], decoder_path, data, is_first)
+        # A first upload need not look for the remains of an interrupted one.
+        is_first_upload = key in self._keys_before_first_upload
+        self._keys_before_first_upload.discard(key)
+        self.experiment.log_model(self.ids[key], decoder_path, data, is_first_upload)
 
     def mark_done(self, key: str) -> None:
         """Record that the MLflow child run `key` is completely logged."""

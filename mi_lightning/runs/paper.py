@@ -25,7 +25,7 @@ _NOT_SETTINGS = (
 # Only these data keys are compared, because the others depend on the source. The subjects and the
 # time window are compared through the trials instead.
 _DATA_SETTINGS = ("channels", "events", "resample", "window", "stride")
-_SHORTENED_BELOW = 0.9  # of the paper's number of trials for each subject
+_MIN_SHARE_OF_TRIALS = 0.9  # Below this share of the paper's trials, a subject lacks data.
 
 
 def compare_with_paper(
@@ -81,12 +81,17 @@ def _find_recipe(paper: Paper, model: str) -> Config | None:
     """
     identity = paper.model_dump(include={"source", "data", "protocol"})
     for name in presets.choices("experiment"):
-        if presets.preset("experiment", name).get("paper", {}).items() >= identity.items():
-            recipe = compose([f"experiment={name}"])
-            if recipe.defaults["model"] == model:
-                return recipe
-            assert recipe.paper
-            return compose([f"experiment={name}", f"model={model}", *recipe.paper.baselines])
+        recipe_paper = presets.preset("experiment", name).get("paper", {})
+        is_same_paper = all(recipe_paper.get(key) == value for key, value in identity.items())
+        if not is_same_paper:
+            continue
+        recipe = compose([f"experiment={name}"])
+        if recipe.defaults["model"] == model:
+            return recipe
+        # The model is one that the paper compared its own with, and may have had other settings.
+        assert recipe.paper
+        overrides_for_baselines = recipe.paper.baselines
+        return compose([f"experiment={name}", f"model={model}", *overrides_for_baselines])
     return None
 
 
@@ -100,12 +105,11 @@ def _data_departures(
     if not paper.trials or trials == paper.trials:
         return
     yield f"{trials:,} trials, not {paper.trials:,}"
-    # Some copies of a data set join several sessions in one file, so the same trials get other
-    # session numbers. Different session numbers are therefore reported only if the subjects also
-    # have clearly fewer trials than in the paper.
-    subjects_lack_trials = trials / subjects < _SHORTENED_BELOW * paper.trials / (
-        paper.subjects or subjects
-    )
+    # Other session numbers need not mean other trials, because some copies of a data set join
+    # several sessions in one file. So sessions are compared only if trials are clearly missing.
+    n_paper_subjects = paper.subjects or subjects
+    min_trials_per_subject = _MIN_SHARE_OF_TRIALS * paper.trials / n_paper_subjects
+    subjects_lack_trials = trials / subjects < min_trials_per_subject
     tested = tuple(sorted(set(predictions["session"].astype(str))))
     if subjects_lack_trials and paper.test_sessions and tested != paper.test_sessions:
         yield f"tested on session {' + '.join(tested)}, not {' + '.join(paper.test_sessions)}"

@@ -10,7 +10,7 @@ from mi_lightning.errors import format_list, without_password
 log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 60  # The failed calls for one kind of item may take this long in a round.
 _LONGEST_REASON = 300  # characters of an error that a warning quotes
-# An item's kind and name. Joined, they describe it in a warning: "the model of", "fold-1 seed 0".
+# An item's kind and name, such as ("model", "fold-1 seed 0") or ("file", "config.yaml").
 Item = tuple[str, str]
 
 
@@ -19,8 +19,9 @@ class RetryingSender:
 
     Here, each record is called an item, and MLflow's database or server is called the store.
 
-    The caller works in rounds, and offers every item in each round. An item that the store refuses
-    waits for 1, 2, 4, ... rounds before its next try. During an outage nothing is tried.
+    The caller works in rounds. In each round, it calls `send` for every item. An item that the
+    store refuses waits for 1, 2, 4, ... rounds before its next try. During an outage nothing is
+    tried.
 
     Args:
         ping: Raises an error if the store does not answer. It is called after each failure, to tell
@@ -38,10 +39,11 @@ class RetryingSender:
         self.outage: str | None = None
         self.sent: set[Item] = set()
         self.missing: dict[Item, str] = {}
-        self._n_refusals: Counter[Item] = Counter()
-        self._retry_round: dict[Item, int] = {}
-        self._seconds_failing: dict[str, float] = defaultdict(float)  # by kind, in this round
-        self._warned_topics: set[str] = set()
+        self._n_refusals_by_item: Counter[Item] = Counter()
+        self._next_round_by_item: dict[Item, int] = {}  # when a refused item may be tried again
+        # The time that failed calls took in this round, for each kind of item, such as "model".
+        self._seconds_lost_by_kind: dict[str, float] = defaultdict(float)
+        self._warned_topics: set[str] = set()  # "outage", or a kind of item.
         self._round = 0
 
     def new_round(self, is_last: bool = False) -> None:
@@ -50,9 +52,9 @@ class RetryingSender:
         In the last round, every missing item is tried, however often MLflow refused it before.
         """
         self._round += 1
-        self._seconds_failing.clear()
+        self._seconds_lost_by_kind.clear()  # The limit on time lost in failed calls is per round.
         if is_last:
-            self._retry_round.clear()
+            self._next_round_by_item.clear()
 
     def check_connection(self, call: Callable[[], object]) -> None:
         """Run `call` to test whether MLflow's server or database answers.
@@ -70,9 +72,12 @@ class RetryingSender:
     def send(self, kind: str, name: str, call: Callable[[], object], repeat: bool = False) -> bool:
         """Send an item to MLflow, unless it was sent before or must wait after a failure.
 
+        A round is one pass of the caller over all its items. After a failure, an item may have to
+        wait for some rounds.
+
         Args:
-            kind: The start of the item's description, such as "the model of".
-            name: The rest of its description, such as a fit's name.
+            kind: What the item is, such as "model", "scores" or "file".
+            name: Which item of that kind it is, such as the name of a fold or of a file.
             call: Writes the item to MLflow.
             repeat: Whether to send it even if it was sent before, as for a loss curve that has new
                 epochs.
@@ -83,21 +88,22 @@ class RetryingSender:
         item = kind, name
         if item in self.sent and not repeat:
             return True
-        if self.outage or self._round < self._retry_round.get(item, 0):
+        must_wait = self._round < self._next_round_by_item.get(item, 0)
+        if self.outage or must_wait:
             return False
-        if self._seconds_failing[kind] > PATIENCE_SECONDS:
+        if self._seconds_lost_by_kind[kind] > PATIENCE_SECONDS:
             self.missing.setdefault(item, "not tried, because similar calls took too long to fail")
             return False
         started = time.monotonic()
         try:
             call()
         except Exception as error:
-            self._seconds_failing[kind] += time.monotonic() - started
+            self._seconds_lost_by_kind[kind] += time.monotonic() - started
             self._record_failure(item, _reason(error))
             return False
         self.sent.add(item)
         self.missing.pop(item, None)
-        self._n_refusals.pop(item, None)
+        self._n_refusals_by_item.pop(item, None)
         return True
 
     def describe_missing(self) -> list[str]:
@@ -111,7 +117,8 @@ class RetryingSender:
         for kind, name in self.missing:
             names_by_kind[kind].append(name)
         return [
-            f"MLflow lacks {kind} {format_list(names, 20)} ({self.missing[kind, names[0]]})."
+            f"MLflow lacks {_describe(kind, format_list(names, 20))} "
+            f"({self.missing[kind, names[0]]})."
             for kind, names in names_by_kind.items()
         ]
 
@@ -125,9 +132,9 @@ class RetryingSender:
         self.missing[item] = reason
         self.check_connection(self.ping)
         if not self.outage:
-            self._retry_round[item] = self._round + 2 ** self._n_refusals[item]
-            self._n_refusals[item] += 1
-            self._warn_once(kind, f"MLflow did not accept {kind} {name} ({reason}).")
+            self._next_round_by_item[item] = self._round + 2 ** self._n_refusals_by_item[item]
+            self._n_refusals_by_item[item] += 1
+            self._warn_once(kind, f"MLflow did not accept {_describe(kind, name)} ({reason}).")
 
     def _warn_once(self, topic: str, message: str) -> None:
         """Log a warning, unless one was already given on this topic."""
@@ -137,6 +144,11 @@ class RetryingSender:
                 f"{message} Logging will be tried again. Nothing is lost, because the run folder "
                 "has all the results."
             )
+
+
+def _describe(kind: str, name: str) -> str:
+    """Return words for a warning, such as "the file config.yaml" or "the scores of subject-1"."""
+    return f"the file {name}" if kind == "file" else f"the {kind} of {name}"
 
 
 def _reason(error: Exception) -> str:

@@ -33,7 +33,14 @@ _COLUMNS = {
     "logged_models": "model_id experiment_id source_run_id name artifact_location status "
     "creation_timestamp_ms last_updated_timestamp_ms lifecycle_stage model_type status_message",
 }
-_OUTPUTS_OF_RUN = "destination_id FROM inputs WHERE source_type = 'RUN_OUTPUT' AND source_id = ?"
+_OUTPUTS_OF_RUN = (
+    "SELECT destination_id FROM inputs WHERE source_type = 'RUN_OUTPUT' AND source_id = ?"
+)
+# In SQLite, `excluded` is the row that is being inserted.
+_KEEP_THE_LATER_POINT = """ON CONFLICT (key, run_uuid)
+    DO UPDATE SET (step, timestamp, value, is_nan)
+    = (excluded.step, excluded.timestamp, excluded.value, excluded.is_nan)
+    WHERE (excluded.step, excluded.timestamp, excluded.value) > (step, timestamp, value)"""
 _MODEL_IS_READY = 2  # MLflow's code for the status READY
 _BUSY_SECONDS = 20  # MLflow's client waits as long for another writer.
 _LONGEST_TAG = 8000  # MLflow's client cuts a tag's value to this many characters.
@@ -102,29 +109,31 @@ class SqliteExperiment:
             "entry_point_name": "",
         }
         with self._database():
-            self._insert("runs", tuple(row[column] for column in _COLUMNS["runs"].split()))
+            self._insert_named("runs", row)
             self._set_tags(run_id, tags | {"mlflow.runName": name})
         return StoredRun(run_id, now)
 
     def get_run(self, run_id: str) -> StoredRun:
         """Return a run's start time, parameters and latest metrics."""
-        started = self._select("start_time FROM runs WHERE run_uuid = ?", run_id)
+        started = self._select("SELECT start_time FROM runs WHERE run_uuid = ?", run_id)
         if not started:
             raise LookupError(f"MLflow's database has no run with the ID {run_id}.")
-        params = self._select("key, value FROM params WHERE run_uuid = ?", run_id)
-        metrics = self._select("key, value FROM latest_metrics WHERE run_uuid = ?", run_id)
+        params = self._select("SELECT key, value FROM params WHERE run_uuid = ?", run_id)
+        metrics = self._select("SELECT key, value FROM latest_metrics WHERE run_uuid = ?", run_id)
         return StoredRun(run_id, started[0][0], dict(params), dict(metrics))
 
     def has_run(self, run_id: str) -> bool:
         """Return whether the run exists and has not been deleted."""
-        return self._select("lifecycle_stage FROM runs WHERE run_uuid = ?", run_id) == [("active",)]
+        return self._select("SELECT lifecycle_stage FROM runs WHERE run_uuid = ?", run_id) == [
+            ("active",)
+        ]
 
     def children(self, run_id: str) -> dict[str, str]:
-        """Return the IDs of an MLflow run's child runs.
+        """Map the key of each child of an MLflow run to that child's ID.
 
-        Each ID's key is that child's tag `part`, which says which fit or search trial it records.
+        The key is stored in the child's tag `part`. It names one training, or one search trial.
         """
-        query = """part.value, run_uuid FROM runs
+        query = """SELECT part.value, run_uuid FROM runs
             JOIN tags AS parent USING (run_uuid) JOIN tags AS part USING (run_uuid)
             WHERE parent.key = 'mlflow.parentRunId' AND parent.value = ? AND part.key = 'part'
             AND lifecycle_stage = 'active'"""
@@ -145,35 +154,44 @@ class SqliteExperiment:
         self, run_id: str, points: Sequence[Point], params: dict[str, str], tags: dict[str, str]
     ) -> None:
         """Add metric points, parameters and tags to a run, in one transaction."""
-        is_nan = False
+        is_nan = False  # The caller leaves out the points that are not finite.
         rows = [
             (run_id, key, float(value), step, timestamp, is_nan)
             for key, value, step, timestamp in points
         ]
-        keep_later = """ON CONFLICT (key, run_uuid) DO UPDATE SET (step, timestamp, value, is_nan)
-            = (excluded.step, excluded.timestamp, excluded.value, excluded.is_nan)
-            WHERE (excluded.step, excluded.timestamp, excluded.value) > (step, timestamp, value)"""
         with self._changing(run_id):
-            logged = dict(self._select("key, value FROM params WHERE run_uuid = ?", run_id))
-            # A logged parameter must not change. A new value breaks the table's unique key.
+            logged = dict(self._select("SELECT key, value FROM params WHERE run_uuid = ?", run_id))
+            # MLflow forbids changing a parameter. So inserting a changed value is meant to fail.
             new_params = params.items() - logged.items()
             self._insert("params", *((run_id, key, value) for key, value in new_params))
             self._insert("metrics", *rows, clause="ON CONFLICT DO NOTHING")
-            self._insert("latest_metrics", *rows, clause=keep_later)
+            self._insert("latest_metrics", *rows, clause=_KEEP_THE_LATER_POINT)
             self._set_tags(run_id, tags)
 
     def log_dataset(self, run_id: str, dataset: Dataset) -> None:
         """Record that a run was trained on this data set, unless that is already recorded."""
+        dataset_row = {
+            "dataset_uuid": uuid4().hex,
+            "experiment_id": self.id,
+            "name": dataset.name,
+            "digest": dataset.digest,
+            "dataset_source_type": dataset.source_type,
+            "dataset_source": dataset.source,
+            "dataset_profile": dataset.profile,
+            "dataset_schema": None,
+        }
         with self._changing(run_id):
-            row = uuid4().hex, self.id, *dataset, None
-            self._insert("datasets", row, clause="ON CONFLICT DO NOTHING")
-            query = "dataset_uuid FROM datasets WHERE (experiment_id, name, digest) = (?, ?, ?)"
-            ((dataset_id,),) = self._select(query, self.id, dataset.name, dataset.digest)
-            query = "1 FROM inputs WHERE source_id = ? AND destination_id = ?"
-            if not self._select(query, dataset_id, run_id):
-                input_id = uuid4().hex
-                self._insert("inputs", (input_id, "DATASET", dataset_id, "RUN", run_id, 0))
-                self._insert("input_tags", (input_id, "mlflow.data.context", "training"))
+            self._insert_named("datasets", dataset_row, clause="ON CONFLICT DO NOTHING")
+            # The data set may have been there already, with another ID.
+            query = """SELECT dataset_uuid FROM datasets
+                WHERE (experiment_id, name, digest) = (?, ?, ?)"""
+            (found,) = self._select(query, self.id, dataset.name, dataset.digest)
+            dataset_id = found[0]
+            query = "SELECT 1 FROM inputs WHERE source_id = ? AND destination_id = ?"
+            is_linked = bool(self._select(query, dataset_id, run_id))
+            if not is_linked:
+                link_id = self._link("DATASET", dataset_id, "RUN", run_id, step=0)
+                self._insert("input_tags", (link_id, "mlflow.data.context", "training"))
 
     def upload(self, run_id: str, file: Path, folder: str) -> None:
         """Copy a file into `folder` among an MLflow run's artifacts (its attached files)."""
@@ -182,26 +200,36 @@ class SqliteExperiment:
         shutil.copyfile(file, target / file.name)
 
     def log_model(
-        self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first: bool
+        self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first_upload: bool
     ) -> None:
         """Log a decoder as an MLflow model. If that fails, the model's files are removed.
 
-        `data` describes the decoder's input and classes. `is_first` is true if no earlier attempt
-        can have left an unfinished model for this run.
+        `data` describes the decoder's input and classes. Unless `is_first_upload` is true, the
+        run's unfinished models from interrupted uploads are deleted.
         """
         model_id, now = f"m-{uuid4().hex}", _now()
         folder = self._artifact_folder(f"models/{model_id}")
-        location = self._artifact_uri(f"models/{model_id}")
+        model_row = {
+            "model_id": model_id,
+            "experiment_id": self.id,
+            "source_run_id": run_id,
+            "name": MODEL_NAME,
+            "artifact_location": self._artifact_uri(f"models/{model_id}"),
+            "status": _MODEL_IS_READY,
+            "creation_timestamp_ms": now,
+            "last_updated_timestamp_ms": now,
+            "lifecycle_stage": "active",
+            "model_type": None,
+            "status_message": None,
+        }
         try:
             write_model(decoder_path, data, folder, model_id, run_id)
             with self._changing(run_id):
-                if not is_first:
+                if not is_first_upload:
                     self._delete_unfinished_models(run_id)
-                model = model_id, self.id, run_id, MODEL_NAME, location, _MODEL_IS_READY
-                self._insert("logged_models", (*model, now, now, "active", None, None))
-                step = len(self._select(_OUTPUTS_OF_RUN, run_id))
-                output = uuid4().hex, "RUN_OUTPUT", run_id, "MODEL_OUTPUT", model_id, step
-                self._insert("inputs", output)
+                self._insert_named("logged_models", model_row)
+                n_earlier_models = len(self._select(_OUTPUTS_OF_RUN, run_id))
+                self._link("RUN_OUTPUT", run_id, "MODEL_OUTPUT", model_id, step=n_earlier_models)
         except Exception:
             shutil.rmtree(folder.parent, ignore_errors=True)
             raise
@@ -216,7 +244,7 @@ class SqliteExperiment:
         """Mark as deleted the run's models whose upload by MLflow's client was interrupted."""
         self._database().execute(
             f"""UPDATE logged_models SET lifecycle_stage = 'deleted'
-            WHERE source_run_id = ? AND name = ? AND model_id NOT IN (SELECT {_OUTPUTS_OF_RUN})""",
+            WHERE source_run_id = ? AND name = ? AND model_id NOT IN ({_OUTPUTS_OF_RUN})""",
             [run_id, MODEL_NAME, run_id],
         )
 
@@ -247,8 +275,8 @@ class SqliteExperiment:
             yield database
 
     def _select(self, query: str, *values: Any) -> list[Any]:
-        """Return the rows of `SELECT query`, with `values` in place of its question marks."""
-        return self._database().execute(f"SELECT {query}", values).fetchall()
+        """Return the rows of a query, with `values` in place of its question marks."""
+        return self._database().execute(query, values).fetchall()
 
     def _insert(self, table: str, *rows: tuple[Any, ...], clause: str = "") -> None:
         """Insert rows whose values are in the order of `_COLUMNS`. `clause` ends the statement."""
@@ -257,6 +285,21 @@ class SqliteExperiment:
         placeholders = ", ".join("?" for _ in columns)
         statement = f"INSERT INTO {table} ({names}) VALUES ({placeholders}) {clause}"
         self._database().executemany(statement, rows)
+
+    def _insert_named(self, table: str, row: dict[str, Any], clause: str = "") -> None:
+        """Insert one row, given as its values by column. `clause` ends the SQL statement."""
+        self._insert(table, tuple(row[column] for column in _COLUMNS[table].split()), clause=clause)
+
+    def _link(
+        self, source_type: str, source_id: str, target_type: str, target_id: str, step: int
+    ) -> str:
+        """Link a data set to a run, or a run to a model, and return the ID of the link.
+
+        MLflow keeps both kinds of link in its table `inputs`.
+        """
+        link_id = uuid4().hex
+        self._insert("inputs", (link_id, source_type, source_id, target_type, target_id, step))
+        return link_id
 
     def _set_tags(self, run_id: str, tags: dict[str, str]) -> None:
         """Add tags to a run, replacing earlier values."""

@@ -123,8 +123,11 @@ def check(tracking: Tracking) -> None:
         UserError: If the database or server cannot be opened, or the experiment cannot be used.
     """
     uri = tracking_uri(tracking.uri)
-    if "mlflow" in sys.modules or not _is_usable_local_store(uri, tracking.experiment):
-        experiment_id(connect(uri), tracking.experiment)
+    # Importing MLflow takes seconds. Until it is imported, a quick check without it is preferred.
+    if "mlflow" not in sys.modules and _is_usable_local_store(uri, tracking.experiment):
+        return
+    client = connect(uri)
+    experiment_id(client, tracking.experiment)  # This raises if the experiment cannot be used.
 
 
 def _is_usable_local_store(uri: str, experiment: str) -> bool:

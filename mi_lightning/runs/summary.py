@@ -50,8 +50,8 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
 
     Args:
         run: The run.
-        confounds: The failed checks for ways to score well without motor imagery, such as "order"
-            if the order of the trials reveals their class.
+        confounds: What could give a good score without motor imagery. For example, "order" means
+            that the order of the trials reveals their class.
         eyes: The score of a decoder that uses only eye movements, on the same folds, if that is
             known.
     """
@@ -59,7 +59,8 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
     metrics: dict[str, Any] = {}
     n_subjects, n_predictions, chance = 0, 0, None
     epoch, notes = _epoch_selection(run)
-    if config.protocol.name != "final":
+    has_test_trials = config.protocol.name != "final"
+    if has_test_trials:
         predictions = pd.concat([fit.predictions() for fit in run.fits])
         scores = subject_scores(predictions)
         write_csv(predictions, run.run_dir / "predictions.csv")
@@ -69,6 +70,7 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         notes += chance.cautions(run.name, scores["balanced_accuracy"].mean())
     notes += [note for result in results for note in result["notes"]]
     devices = dict.fromkeys(result.get("device", "unrecorded") for result in results)
+    run_json = run.about
     summary = {
         "name": run.name,
         "simulated": config.data.source == "simulated",
@@ -76,42 +78,46 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
         "eyes": eyes,
-        "selection": {"settings": run.about["settings"], "epoch": epoch},
-        "chosen": run.about.get("chosen"),
+        "selection": {"settings": run_json["settings"], "epoch": epoch},
+        "chosen": run_json.get("chosen"),
         "device": ", ".join(devices),
         "n_subjects": n_subjects,
         "n_fits": len(results),
         "fits": count_trained_and_reused(results),
         "pretrainings": count_trained_and_reused(distinct_pretrainings(results)),
-        "search_fits": run.about.get("search_fits", count_trained_and_reused([])),
+        "search_fits": run_json.get("search_fits", count_trained_and_reused([])),
         "n_predictions": n_predictions,
         "metrics": metrics,
         "chance": asdict(chance) if chance else None,
         "cost": _cost(run, results),
         "paper": _paper_comparison(run, results[0], predictions) if metrics else None,
-        "notes": list(dict.fromkeys(run.about["notes"] + notes)),
+        "notes": list(dict.fromkeys(run_json["notes"] + notes)),
     }
     write_json(summary, run.run_dir / "summary.json")
 
 
 def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
-    """Compare a training run with the paper that it follows. `result` is from any of its fits.
+    """Compare a training run with the paper that it follows.
 
     If a hyperparameter search chose one set of settings for all folds, those settings are compared
-    with the paper's. A nested search chooses separately for each fold. In that case, the settings
-    from before the search are compared.
+    with the paper's. If it chose separately for each fold, the settings from before the search are
+    compared. `result` is the result of any one fold.
     """
     config, data = run.config, run.about["data"]
-    if config.sweep and run.fold_config_path(run.about["folds"][0]).name == "best.yaml":
-        config = run.fold_config(run.about["folds"][0]).model_copy(update={"sweep": config.sweep})
-        data = data | result["input"]
+    first_fold = run.about["folds"][0]
+    # Only a search for all folds together saves its choice as best.yaml.
+    has_one_search = config.sweep and run.fold_config_path(first_fold).name == "best.yaml"
+    if has_one_search:
+        config = run.fold_config(first_fold).model_copy(update={"sweep": config.sweep})
+        data = data | result["input"]  # The search may have changed the trials' time window.
     return compare_with_paper(config, data, predictions)
 
 
 def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
     """Return the mean number of parameters, and how many seconds training took.
 
-    `seconds` is the mean for one fit, including its share of any pre-training that fits share.
+    `results` has an entry for each fold and seed. `seconds` is the total time, including any
+    pre-training, divided by the number of entries.
     """
     pretraining = sum(record["seconds"] for record in distinct_pretrainings(results))
     total = pretraining + sum(result["seconds"] for result in results)
@@ -121,15 +127,15 @@ def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
         "total_seconds": total,
         "pretraining_seconds": pretraining,
     }
-    trials_file = run.run_dir / "trials.csv"
-    if trials_file.exists():
-        durations = pd.to_timedelta(read_csv(trials_file)["duration"])
+    search_file = run.run_dir / "trials.csv"  # A hyperparameter search lists its attempts here.
+    if search_file.exists():
+        durations = pd.to_timedelta(read_csv(search_file)["duration"])
         cost["search_seconds"] = durations.sum().total_seconds()
     return cost
 
 
 def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
-    """Describe how the tested weights were chosen from each fit's epochs.
+    """Describe which training epoch gave the tested weights, such as `best validation loss`.
 
     This reads the training histories, because the config alone can mislead. For example, it may ask
     for the best validation loss although validation never ran.

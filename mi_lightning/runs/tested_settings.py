@@ -15,7 +15,7 @@ from mi_lightning.runs.params import flatten
 
 # These are read from the run's own config. A winner's file lacks the search's values for them, and
 # does not record what a resume changed.
-_KEYS_FROM_RUN = ("name", "sweep", "chosen_by", "launcher", "tracking", "reuse")
+_RUN_WIDE_KEYS = ("name", "sweep", "chosen_by", "launcher", "tracking", "reuse")
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def tested_settings(run: Run) -> dict[str, str]:
-    """Return the settings that the run's folds were tested with, as dotted keys and text.
+    """Return the settings that the run's folds were tested with, such as {"optim.lr": "0.01"}.
 
     A value that differs between folds is listed with its folds, as in `0.01 (subject-1); 0.1
     (subject-2)`.
@@ -45,8 +45,9 @@ def tested_settings(run: Run) -> dict[str, str]:
         folds_by_file[run.fold_config_path(fold)].append(fold)
     folds_by_value: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for file, folds in folds_by_file.items():
-        settings = {k: v for k, v in read_settings(file).items() if k not in _KEYS_FROM_RUN}
-        settings |= {key: run_settings[key] for key in _KEYS_FROM_RUN if key in run_settings}
+        # Run-wide settings, such as the name, always come from the run's own config.yaml.
+        settings = {k: v for k, v in read_settings(file).items() if k not in _RUN_WIDE_KEYS}
+        settings |= {key: run_settings[key] for key in _RUN_WIDE_KEYS if key in run_settings}
         for key, value in flatten(settings).items():
             folds_by_value[key][value] += folds
     return {

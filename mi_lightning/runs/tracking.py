@@ -77,20 +77,25 @@ class Tracker:
         self._trials: list[SearchTrial] = []
         self._has_tried_to_connect = False
         self._has_connected = False
-        # A new run connects later, so that training does not wait for MLflow's slow import.
-        if self._mlflow.state or "mlflow" in sys.modules:
+        # Connecting may need MLflow's slow import. A new run delays it, so that training can start.
+        has_logged_before = bool(self._mlflow.state)
+        if has_logged_before or "mlflow" in sys.modules:
             self._begin_round()
 
     def sync(self, fits: Iterable[FitFolder]) -> None:
         """Send MLflow the new results of these fits (trainings), and retry what failed before."""
-        if self._begin_round():
-            self._send_models(self._send_children(fits))
+        is_mlflow_reachable = self._begin_round()
+        if is_mlflow_reachable:
+            self._send_search_trials()
+            finished_fits = self._send_fits(fits)
+            self._send_models(finished_fits)
 
     def sync_trials(self, trials: list[SearchTrial]) -> None:
-        """Log a hyperparameter search's new attempts. `trials` lists all that have ended."""
+        """Send MLflow the new trials of a hyperparameter search. `trials` lists all that ended."""
         self._trials = trials
-        if self._begin_round():
-            self._send_children([])
+        is_mlflow_reachable = self._begin_round()
+        if is_mlflow_reachable:
+            self._send_search_trials()
 
     def finish(self, status: str) -> None:
         """Send the remaining results to MLflow, mark the run as ended, and warn about any gaps.
@@ -126,11 +131,13 @@ class Tracker:
             self._has_tried_to_connect = True
             self._sender.check_connection(self._connect)
         if not self._sender.outage:
-            self._send("the status of", "the run", partial(self._mlflow.reopen, PARENT))
-            self._send("the parameters of", "the run", self._log_config)
+            set_status_to_running = partial(self._mlflow.reopen, PARENT)
+            self._send("status", "the run", set_status_to_running)
+            self._send("parameters", "the run", self._log_config)
             if self._search_has_winner():
-                self._send("the parameters of", "the winner", self._log_config)
-            self._send("the data set of", "the run", self._log_dataset)
+                # A hyperparameter search has ended, so `_log_config` now logs the best settings.
+                self._send("parameters", "the winner", self._log_config)
+            self._send("data set", "the run", self._log_dataset)
         return not self._sender.outage
 
     def _connect(self) -> None:
@@ -174,11 +181,12 @@ class Tracker:
         Scores are sent before files, because file uploads fail or hang more often.
         """
         if status == "FINISHED":
-            self._send("the scores of", "the run", self._log_summary_scores)
-            self._send("the tags of", "the run", self._log_summary_tags)
-            self._send("the subjects' scores of", "the run", self._log_subject_scores)
-            self._send("the mean curves of", "the run", self._log_mean_curves)
-        finished = self._send_children(self.run.fits)
+            self._send("scores", "the run", self._log_summary_scores)
+            self._send("tags", "the run", self._log_summary_tags)
+            self._send("subjects' scores", "the run", self._log_subject_scores)
+            self._send("mean curves", "the run", self._log_mean_curves)
+        self._send_search_trials()
+        finished = self._send_fits(self.run.fits)
         ended = {PARENT, *self._mlflow.done}
         ended |= {fit.name for fit in finished} | {trial.name for trial in self._trials}
         for key in self._mlflow.ids.keys() - ended:
@@ -186,33 +194,36 @@ class Tracker:
         self._send_files()
         self._send_models(finished)
         end_parent = partial(self._mlflow.end, PARENT, status)
-        self._send("the status of", "the run", end_parent, repeat=True)
+        self._send("status", "the run", end_parent, repeat=True)
 
-    def _send_children(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
-        """Give each fit and each attempt of a hyperparameter search its own MLflow run.
+    def _send_search_trials(self) -> None:
+        """Send each ended trial of a hyperparameter search to its own MLflow run, once."""
+        fully_logged = set(self._mlflow.done)
+        for trial in self._trials:
+            if trial.name not in fully_logged and self._send_trial(trial):
+                self._mlflow.mark_done(trial.name)
 
-        A fit is one training of a model, on one fold and with one seed. The trained models are not
-        sent here.
+    def _send_fits(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
+        """Send each fit's results, except its trained model, to its own MLflow run.
+
+        A fit is one training of a model, on one fold and with one seed. Fits that have not started,
+        or that MLflow already has in full, are skipped.
 
         Returns:
-            A dict whose keys are the finished fits that are not yet marked as completely logged. A
-            value is True if everything except that fit's model has been sent.
+            For each of the other fits whose training has ended, whether all its results arrived.
         """
-        done = set(self._mlflow.done)
-        for trial in self._trials:
-            if trial.name not in done and self._send_trial(trial):
-                self._mlflow.mark_done(trial.name)
-        finished = {}
+        fully_logged = set(self._mlflow.done)
+        has_arrived_by_fit = {}
         for fit in fits:
-            if fit.name in done or not fit.path.exists():
+            if fit.name in fully_logged or not fit.path.exists():
                 continue
-            # This is read before the curves. If a fit ends in between, the next call sends its
-            # last epochs.
-            is_done = fit.is_done
-            is_sent = self._send_fit(fit, is_done)
-            if is_done:
-                finished[fit] = is_sent
-        return finished
+            # This is read before the curves are sent. If training ends in between, the next call
+            # sends the last epochs.
+            has_training_ended = fit.is_done
+            has_arrived = self._send_fit(fit, has_training_ended)
+            if has_training_ended:
+                has_arrived_by_fit[fit] = has_arrived
+        return has_arrived_by_fit
 
     def _send_models(self, finished: dict[FitFolder, bool]) -> None:
         """Send the decoders of finished fits (trainings), and record which are fully logged.
@@ -221,7 +232,7 @@ class Tracker:
         """
         for fit, is_all_else_sent in finished.items():
             if fit.name in self._mlflow.ids:
-                is_model_sent = self._send("the model of", fit.name, partial(self._log_model, fit))
+                is_model_sent = self._send("model", fit.name, partial(self._log_model, fit))
                 if is_model_sent and is_all_else_sent:
                     self._mlflow.mark_done(fit.name)
 
@@ -232,7 +243,7 @@ class Tracker:
             for path in [file_or_folder, *sorted(file_or_folder.rglob("*"))]:
                 if path.is_file():
                     relative_path = path.relative_to(self.run.run_dir).as_posix()
-                    self._send("the file", relative_path, partial(self._log_file, relative_path))
+                    self._send("file", relative_path, partial(self._log_file, relative_path))
 
     def _send_trial(self, trial: SearchTrial) -> bool:
         """Send one trial of a hyperparameter search to MLflow, and return whether all arrived.
@@ -244,7 +255,7 @@ class Tracker:
         if not self._send_child_run(key, search_trial_name(self.run, key), tags):
             return False
         sent = [
-            self._send("the scores of", key, partial(self._log_trial_scores, trial)),
+            self._send("scores", key, partial(self._log_trial_scores, trial)),
             self._send_params(key, flatten(trial.params)),
             self._send_status(key, trial.status, trial.seconds),
         ]
@@ -260,10 +271,10 @@ class Tracker:
             return False
         sent = [
             self._send_params(key, fold_and_seed | chosen),
-            self._send("the curves of", key, partial(self._log_curves, fit, is_done), repeat=True),
+            self._send("curves", key, partial(self._log_curves, fit, is_done), repeat=True),
         ]
         if is_done:
-            sent.append(self._send("the scores of", key, partial(self._log_test_scores, fit)))
+            sent.append(self._send("scores", key, partial(self._log_test_scores, fit)))
             sent.append(self._send_status(key, "FINISHED", fit.result()["seconds"]))
         return all(sent)
 
@@ -272,25 +283,28 @@ class Tracker:
 
         Nothing is created if an MLflow run with this `key` exists already.
         """
-        kind = "the child run of"
 
         def create() -> None:
             """Create the child run, unless an earlier attempt that seemed to fail created it."""
-            if (kind, key) in self._sender.missing:
+            has_failed_before = ("child run", key) in self._sender.missing
+            if has_failed_before:
                 # The earlier call may have created the run, and only its answer was lost.
                 self._mlflow.find_children()
             if key not in self._mlflow.ids:
                 self._mlflow.create(key, name, self._tags | tags)
 
-        return self._send(kind, key, create)
+        return self._send("child run", key, create)
 
     def _send_params(self, key: str, params: dict[str, str]) -> bool:
         """Send parameters to the MLflow run `key`, and return whether MLflow has them."""
-        return self._send("the parameters of", key, partial(self._mlflow.log, key, params=params))
+        return self._send("parameters", key, partial(self._mlflow.log, key, params=params))
 
     def _send_status(self, key: str, status: str, seconds: float | None = None) -> bool:
-        """End the MLflow run `key` with this status, and return whether MLflow accepted it."""
-        return self._send("the status of", key, partial(self._mlflow.end, key, status, seconds))
+        """End the MLflow run `key` with this status, and return whether MLflow accepted it.
+
+        `seconds` is the duration to record. By default, the MLflow run ends now.
+        """
+        return self._send("status", key, partial(self._mlflow.end, key, status, seconds))
 
     def _log_config(self) -> None:
         """Log the settings as the parameters of the top-level MLflow run.
@@ -346,13 +360,16 @@ class Tracker:
         self._mlflow.log(trial.name, [(*metric, start_time) for metric in trial.metrics])
 
     def _log_model(self, fit: FitFolder) -> None:
-        """Log a trained decoder as an MLflow model, and describe its input and EEG classes."""
-        data = self.run.about["data"] | fit.result()["input"]
+        """Log the decoder of one fold and seed as an MLflow model, with its input and classes."""
+        # The decoder's own input, such as its time window, may differ from that of the whole run.
+        run_data, decoder_input = self.run.about["data"], fit.result()["input"]
+        data = run_data | decoder_input
         self._mlflow.log_model(fit.name, fit.decoder_path, data)
 
     def _log_file(self, relative_path: str) -> None:
-        """Upload a file of the run folder to MLflow, at the same path under the parent run."""
-        # MLflow would decode the %20 in a fold's name when it reads, and then not find the file.
+        """Upload a file of the run folder to the top-level MLflow run, at the same path."""
+        # Our folder names escape special characters: a space is %20. MLflow would turn that back
+        # into a space when it reads, and then not find the file. So "%" is replaced.
         folder = relative_path.rpartition("/")[0].replace("%", "=")
         file = self.run.run_dir / relative_path
         self._mlflow.experiment.upload(self._mlflow.ids[PARENT], file, folder)
