@@ -4,7 +4,7 @@ import numpy as np
 
 from mi_lightning.analysis.audit import suggestions
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.eyes_alone import MIN_SLOW_POWER
+from mi_lightning.analysis.audit.eyes_alone import has_slow_waves
 from mi_lightning.analysis.audit.features import (
     EDGE,
     FAST,
@@ -33,27 +33,25 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
     """
     trials, frontal_rows = design.trials, channels_in_region(FRONTAL, design.trials.channels)
     if not frontal_rows and trials.eog is None:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             "Eye movements cannot be checked, because the data has no EOG channel, and no channel "
-            "with a frontal name such as Fp1.",
+            "with a frontal name such as Fp1."
         )
     names, slow_waves = [], []
     if trials.eog is not None:
-        eog = compute_features(trials.eog, trials.sfreq, design.unit_of, len(design.units))
-        if eog.relative_power(range(trials.eog.shape[1]), 1, 3) >= MIN_SLOW_POWER:
+        eog = compute_features(trials.eog, trials.sfreq, design.trial_of_window, len(design.units))
+        if has_slow_waves(eog, range(trials.eog.shape[1])):
             names, slow_waves = ["the EOG"] * trials.eog.shape[1], [eog.slow]
-    if frontal_rows and features.relative_power(frontal_rows, 1, 3) >= MIN_SLOW_POWER:
+    if frontal_rows and has_slow_waves(features, frontal_rows):
         names += [trials.channels[row] for row in frontal_rows]
         slow_waves.append(features.slow[:, frontal_rows])
     if not slow_waves:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             "Eye movements cannot be checked, because the data has no signal below 4 Hz. Either "
-            "the files were high-pass filtered, or the trials are too short.",
+            "the files were high-pass filtered, or the trials are too short."
         )
     description = f"The signal below 4 Hz at {format_list(dict.fromkeys(names), 6)}"
-    finding = run_probe(design, description, np.concatenate(slow_waves, 1), names)
+    finding = run_probe(design, description, np.concatenate(slow_waves, axis=1), names)
     if not finding.flagged:
         return finding
     cause = (
@@ -80,22 +78,19 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     """
     trials, edge = design.trials, channels_in_region(EDGE, design.trials.channels)
     if not edge:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             "Muscle activity cannot be checked, because no channel has the name of an electrode "
-            "at the edge of the cap, such as T7.",
+            "at the edge of the cap, such as T7."
         )
     if FAST not in features.power or features.frequencies[-1] < _MIN_TOP_FREQUENCY_HZ:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             f"Muscle activity cannot be checked, because a sampling rate of {trials.sfreq:g} Hz "
-            "is too low to record it.",
+            "is too low to record it."
         )
     if features.relative_power(edge, *_MUSCLE_BAND_HZ) < MIN_FAST_POWER:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             "Muscle activity cannot be checked, because the high frequencies were filtered out "
-            "before the files were saved.",
+            "before the files were saved."
         )
     # A fast eye movement causes a sharp jump in the signal, so it has high frequencies too.
     frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []

@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.duplicates import cue_spans
-from mi_lightning.analysis.audit.features import SLOW, ProbeFeatures, compute_features, keeps_drift
+from mi_lightning.analysis.audit.duplicates import window_times
+from mi_lightning.analysis.audit.features import (
+    SLOW,
+    ProbeFeatures,
+    compute_features,
+    has_slow_drift,
+)
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.probes import run_probe
 from mi_lightning.data.load import load
+from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
 # All times are in seconds. The baseline is cut from the unfiltered signal, from the earliest start
@@ -19,6 +25,7 @@ BASELINE_STARTS, BASELINE_END = (-1.25, -1.0, -0.75, -0.5), -0.2
 MIN_GAP = 0.5  # The baseline starts at least this long after the previous trial ends.
 # This long after the cue, a filter's output contains little of the baseline.
 SUGGESTED_TMIN = 0.5
+_MIN_TRIAL_SECONDS = 0.5  # The later start is suggested only if this much of a trial remains.
 _CUE_COLUMNS = ["subject", "session", "run", "onset"]
 
 
@@ -28,15 +35,14 @@ class Baseline:
 
     Attributes:
         start: When the baseline starts, in seconds from the cue. This is negative.
-        features: The baseline's features, with a row for every unit. A unit is one trial with all
-            its windows.
-        kept: A mask of the units whose baseline starts at least `MIN_GAP` seconds after the
-            previous trial ends.
+        features: The baseline's features, with a row for every trial.
+        is_usable: For each trial, whether its baseline could be loaded, and starts at least
+            `MIN_GAP` seconds after the previous trial ends.
     """
 
     start: float
     features: ProbeFeatures
-    kept: np.ndarray
+    is_usable: np.ndarray
 
 
 def read_baseline(design: Design) -> Baseline | Finding:
@@ -48,44 +54,60 @@ def read_baseline(design: Design) -> Baseline | Finding:
     Returns:
         The baseline, or, if there is none, a `Finding` (the result of a check) that says why.
     """
-    gaps, is_cued = _gaps_before_cues(design), _is_cued(design)
-    starts = [start for start in BASELINE_STARTS if np.mean(gaps[is_cued] >= MIN_GAP - start) > 0.5]
+    gap_seconds, has_cue = _gaps_before_cues(design), _has_cue(design)
+    # For each possible start, these are the trials whose baseline fits after the previous trial.
+    fits_by_start = {start: gap_seconds >= MIN_GAP + abs(start) for start in BASELINE_STARTS}
+    starts = [start for start, fits in fits_by_start.items() if fits[has_cue].mean() > 0.5]
     if not starts:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             "The signal before the cue cannot be checked, because each cue comes too soon after "
-            "the end of the previous trial.",
+            "the end of the previous trial."
         )
     for start in starts:
         span = {"tmin": start, "tmax": BASELINE_END, "window": None, "stride": None, "rest": None}
         try:
-            trials = load(design.config.data.model_copy(update=span))
+            baselines = load(design.config.data.model_copy(update=span))
         except UserError:
             continue
-        if not design.is_pre_cut:
-            units = design.units[_CUE_COLUMNS].drop_duplicates(keep=False).reset_index()
-            unit_of = (
-                trials.table[_CUE_COLUMNS].merge(units, "left")["index"].fillna(-1).to_numpy(int)
-            )
-        elif np.array_equal(trials.y[_first_rows(trials.table)], design.units["y"]):
-            unit_of = np.full(len(trials.y), -1)
-            unit_of[_first_rows(trials.table)] = design.units.index
-        else:
-            return Finding(
-                None,
+        trial_of_baseline = _match_to_trials(baselines, design)
+        if trial_of_baseline is None:
+            return Finding.cannot_tell(
                 "The signal before the cue cannot be checked. Some trials have missing samples "
-                "before or after the cue, so the two parts of each trial cannot be matched.",
+                "before or after the cue, so the two parts of each trial cannot be matched."
             )
-        kept = np.isin(design.units.index, unit_of) & (gaps >= MIN_GAP - start)
-        if kept.any():
-            return Baseline(
-                start, compute_features(trials.x, trials.sfreq, unit_of, len(kept)), kept
-            )
+        n_trials = len(design.units)
+        is_usable = np.isin(np.arange(n_trials), trial_of_baseline) & fits_by_start[start]
+        if is_usable.any():
+            features = compute_features(baselines.x, baselines.sfreq, trial_of_baseline, n_trials)
+            return Baseline(start, features, is_usable)
     if design.is_pre_cut:
         reason = "the files contain trials that are already cut"
     else:
         reason = "a recording starts at its only cue"
-    return Finding(None, f"There is too little signal before the cue to check, because {reason}.")
+    return Finding.cannot_tell(
+        f"There is too little signal before the cue to check, because {reason}."
+    )
+
+
+def _match_to_trials(baselines: Trials, design: Design) -> np.ndarray | None:
+    """Return, for each baseline (the signal before a cue), the index of the trial of that cue.
+
+    The index is -1 for a baseline without a trial. The result is None if the baselines cannot be
+    matched at all.
+    """
+    if not design.is_pre_cut:
+        cues = design.units[_CUE_COLUMNS].assign(trial_index=design.units.index)
+        # A cue that belongs to several trials is ambiguous, so it matches none.
+        cues = cues.drop_duplicates(_CUE_COLUMNS, keep=False)
+        matches = baselines.table[_CUE_COLUMNS].merge(cues, how="left")
+        return matches["trial_index"].fillna(-1).to_numpy(int)
+    # Without cue times, they are matched by order. The sequence of classes must then be the same.
+    first_rows = _first_rows(baselines.table)
+    if not np.array_equal(baselines.y[first_rows], design.units["y"]):
+        return None
+    trial_of_baseline = np.full(len(baselines.y), -1)
+    trial_of_baseline[first_rows] = design.units.index
+    return trial_of_baseline
 
 
 def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
@@ -99,14 +121,16 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
     if isinstance(baseline, Finding):
         return baseline
     parts = [power for band, power in baseline.features.power.items() if band != SLOW]
-    # A zero-phase high-pass smears the slow waves after a cue backwards, by seconds.
-    if keeps_drift(design.trials.x, design.trials.sfreq) or not parts:
+    # A zero-phase high-pass filter spreads the slow waves after a cue to the time before it. So
+    # slow waves are used only if the data still has drift, which shows that it had no such filter,
+    # or if there is no other band.
+    if has_slow_drift(design.trials.x, design.trials.sfreq) or not parts:
         parts.append(baseline.features.slow)
     description = f"The signal from {-baseline.start:g} to {-BASELINE_END:g} s before the cue"
     finding = run_probe(
-        design, description, np.concatenate(parts, 2), design.trials.channels, baseline.kept
+        design, description, np.concatenate(parts, 2), design.trials.channels, baseline.is_usable
     )
-    n_left_out = (~baseline.kept & _is_cued(design)).sum()
+    n_left_out = (~baseline.is_usable & _has_cue(design)).sum()
     if n_left_out:
         finding = finding.followed_by(
             f"This check skipped {n_left_out} trial(s) that have no usable signal before the cue."
@@ -120,8 +144,9 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
         "after the cue, only a new recording can remove it."
     )
     data = design.config.data
-    end = data.tmax or data.tmin + design.trials.x.shape[-1] / design.trials.sfreq
-    if data.tmin < SUGGESTED_TMIN and end - SUGGESTED_TMIN >= (data.window or SUGGESTED_TMIN):
+    tmax = data.tmax or data.tmin + design.trials.x.shape[-1] / design.trials.sfreq
+    remaining_seconds = tmax - SUGGESTED_TMIN
+    if data.tmin < SUGGESTED_TMIN and remaining_seconds >= (data.window or _MIN_TRIAL_SECONDS):
         return finding.with_advice(
             "To start each trial well after the cue, train with:", [f"data.tmin={SUGGESTED_TMIN:g}"]
         )
@@ -137,26 +162,32 @@ def _first_rows(table: pd.DataFrame) -> np.ndarray:
     return np.flatnonzero(~table.duplicated(["group", "label"]))
 
 
-def _is_cued(design: Design) -> np.ndarray:
+def _has_cue(design: Design) -> np.ndarray:
     """Return True for each trial that has a cue, and False for rest trials added by `data.rest`.
 
-    Those rest trials are cut from the gaps between the other trials, so they have no cue. There is
-    one value for each row of `design.units`, in which all the windows of a trial share one row.
+    Those rest trials are cut from the gaps between the other trials, so they have no cue.
     """
-    is_rest = design.units["label"] == design.config.data.rest
-    return ~(is_rest & design.units.duplicated("group")).to_numpy()
+    trials = design.units
+    has_rest_label = trials["label"] == design.config.data.rest
+    # An added rest trial shares its number in the column `group` with the trial just before
+    # it. A rest trial with a cue of its own is the first of its group.
+    is_added_rest = has_rest_label & trials.duplicated("group")
+    return ~is_added_rest.to_numpy()
 
 
 def _gaps_before_cues(design: Design) -> np.ndarray:
-    """Return the seconds between the end of the previous trial and each trial's cue.
+    """Return, for each trial, the seconds between the end of the previous trial and its cue.
 
-    There is one value for each row of `design.units`, in which all the windows of a trial share one
-    row. The value is infinite for the first trial of an EEG run, and if the time of the cue is
-    unknown. Rest trials that `data.rest` added do not count as previous trials.
+    The value is infinite for the first trial of an EEG run, and if the time of the cue is unknown.
     """
-    spans = cue_spans(design)
-    ends = spans["end"].groupby(design.unit_of[spans.index]).max()
-    units = design.units.assign(end=ends.where(_is_cued(design)[ends.index], -np.inf))
-    units = units.sort_values("onset")
-    previous = units.groupby("run_index")["end"].cummax().groupby(units["run_index"]).shift()
-    return (units["onset"] - previous).sort_index().fillna(np.inf).to_numpy()
+    window_ends = window_times(design)["end"]
+    trial_ends = window_ends.groupby(design.trial_of_window[window_ends.index]).max()
+    # The rest trials that `data.rest` adds have no cue, and do not count as previous trials.
+    has_cue = _has_cue(design)[trial_ends.index]
+    trial_ends[~has_cue] = -np.inf
+
+    trials = design.units.assign(end=trial_ends).sort_values("onset")
+    trials["latest_end_so_far"] = trials.groupby("run_index")["end"].cummax()
+    previous_end = trials.groupby("run_index")["latest_end_so_far"].shift(1)
+    gaps = trials["onset"] - previous_end
+    return gaps.sort_index().fillna(np.inf).to_numpy()

@@ -16,7 +16,9 @@ from mi_lightning.data.trials import Trials
 def find_confounds(
     config: Config, trials: Trials, folds: list[Fold]
 ) -> tuple[list[str], list[str]]:
-    """Check whether trial order, exact copies or overlapping trials reveal the test labels.
+    """Check whether the order of the trials, or duplicate trials, reveal the test labels.
+
+    A duplicate is an exact copy of another trial, or overlaps another trial in time.
 
     Args:
         config: The run's settings.
@@ -28,7 +30,7 @@ def find_confounds(
         second has a warning for each check that found or suspects a confound.
     """
     design = Design(config, trials, folds)
-    if not design.first_tests:
+    if not any(len(fold.test) for fold in folds):
         return [], []
     design = replace(design, copies=exact_copies(design))
     findings = {"order": check_order(design), "duplicates": check_duplicates(design)}

@@ -15,21 +15,22 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
 MAX_TRAINING_SUBJECTS = 10
-Split = tuple[np.ndarray, np.ndarray]  # These are the indices of the training and the test units.
+Split = tuple[np.ndarray, np.ndarray]  # These are the indices of the training and test trials.
 
 
 @dataclass(frozen=True)
 class Design:
-    """The trials and folds of a training run, with the trials grouped into independent units.
+    """The trials, labels and folds of a training run, which the audit checks for confounds.
 
-    The checks count "units". A unit is one trial, or all the windows that were cut from one trial
-    or block. Such windows are not independent, so the audit's tests count them once.
+    If the run cuts its trials into windows, `trials` has a row for each window. Windows of one
+    trial are not independent, so the statistical tests count whole trials. A block of trials of one
+    class that no split may divide also counts as one whole trial.
 
     Attributes:
         config: The run's settings.
-        trials: All trials. Each fold contains row numbers into them.
-        folds: The run's folds.
-        copies: The row numbers of trials that are copies of one another, of shape (n_pairs, 2).
+        trials: The signal and labels, with a row for each window. An uncut trial is one window.
+        folds: The run's folds. Each contains row numbers into `trials`.
+        copies: The pairs of rows of `trials` that are copies of one another, as (pair, 2).
     """
 
     config: Config
@@ -38,50 +39,60 @@ class Design:
     copies: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
     @cached_property
-    def unit_of(self) -> np.ndarray:
-        """For each row of `trials`, its row in `units`. A unit is a trial with all its windows."""
+    def trial_of_window(self) -> np.ndarray:
+        """For each window (a row of `trials`), the index of the whole trial that it is from.
+
+        Windows of one trial have the same `group` and `label`. If the run uses no windows, each row
+        is usually a whole trial.
+        """
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """A table with a row for each unit, which is one trial with all its windows.
+        """A table with one row for each trial, even if the trial was cut into several windows.
 
-        Each row is the unit's first row in the trials' table, with four more columns. `y` is the
-        class index. `session_index` and `run_index` number the sessions and the EEG runs of all
-        subjects. `order_in_session` counts a session's units in order of time.
+        It has the columns of `trials.table`, taken from the trial's first window, and four more.
+        `y` is the class index. `session_index` and `run_index` number the sessions and the EEG runs
+        of all subjects. `order_in_session` counts a session's trials in order of time.
         """
-        first = np.unique(self.unit_of, return_index=True)[1]
-        units = self.trials.table.iloc[first].assign(y=self.trials.y[first]).reset_index(drop=True)
-        units["session_index"] = units.groupby(["subject", "session"], sort=False).ngroup()
-        rank = {run: number for number, run in enumerate(natural_order(units["run"]))}
-        units["run_index"] = units.groupby(["session_index", units["run"].map(rank)]).ngroup()
-        units["order_in_session"] = (
-            units.sort_values("run_index", kind="stable").groupby("session_index").cumcount()
-        )
-        return units
+        first_rows = np.unique(self.trial_of_window, return_index=True)[1]
+        table = self.trials.table.iloc[first_rows].assign(y=self.trials.y[first_rows])
+        table = table.reset_index(drop=True)
+        table["session_index"] = table.groupby(["subject", "session"], sort=False).ngroup()
+        rank_of_run = {run: rank for rank, run in enumerate(natural_order(table["run"]))}
+        run_ranks = table["run"].map(rank_of_run)
+        table["run_index"] = table.groupby(["session_index", run_ranks]).ngroup()
+        in_time_order = table.sort_values("run_index", kind="stable")
+        table["order_in_session"] = in_time_order.groupby("session_index").cumcount()
+        return table
+
+    @property
+    def run_index_of_window(self) -> np.ndarray:
+        """For each row of `trials`, the index of the EEG run in which it was recorded."""
+        return self.units["run_index"].to_numpy()[self.trial_of_window]
 
     @cached_property
-    def originals(self) -> np.ndarray:
-        """A mask that is False for each unit (a trial with its windows) that copies an earlier one.
+    def is_original(self) -> np.ndarray:
+        """For each whole trial, False if it is a copy of an earlier trial, and otherwise True.
 
-        The probes (the audit's small decoders) skip these copies. Any probe would recognise a copy
-        of a training trial, so copies would make every check report a confound.
+        The checks leave these copies out. Any classifier would recognise a copy of a training
+        trial, so copies would make every check report a confound.
         """
-        pairs = np.sort(self.unit_of[self.copies])
+        pairs_of_copies = self.trial_of_window[self.copies]
+        earlier, later = pairs_of_copies.min(axis=1), pairs_of_copies.max(axis=1)
         is_original = np.ones(len(self.units), bool)
-        is_original[pairs[pairs[:, 0] != pairs[:, 1], 1]] = False
+        # Two windows of the same trial do not make that trial a copy.
+        is_original[later[later != earlier]] = False
         return is_original
 
-    def strata_of_originals(self, strata: np.ndarray) -> np.ndarray:
-        """Return `strata` with a unique negative number for each unit that is a copy.
+    def keep_copies_unshuffled(self, strata: np.ndarray) -> np.ndarray:
+        """Give each duplicate trial a stratum of its own, so that its label is never shuffled.
 
-        A unit is one trial with all its windows. A copy is a unit whose signal repeats that of an
-        earlier unit.
-
-        `strata` has a number for each unit, and labels are shuffled only among units with the same
-        number. So the label of a copy is never shuffled.
+        `strata` has a number for each trial. A permutation test shuffles labels only among trials
+        with the same number. If the last trial is a duplicate, [0, 0, 0] becomes [0, 0, -3].
         """
-        return np.where(self.originals, strata, -1 - np.arange(len(strata)))
+        unique_negatives = -1 - np.arange(len(strata))
+        return np.where(self.is_original, strata, unique_negatives)
 
     @cached_property
     def subjects(self) -> list[str]:
@@ -94,39 +105,40 @@ class Design:
         return bool(self.trials.table["onset"].isna().any())
 
     @cached_property
-    def first_tests(self) -> list[tuple[Fold, np.ndarray]]:
+    def folds_with_new_test_rows(self) -> list[tuple[Fold, np.ndarray]]:
         """Each fold, with the rows of the test trials that no earlier fold has tested.
 
         Repeated splits can test a trial several times, but here each trial counts once. A fold with
         no new test trial is omitted.
         """
-        folds_and_trials, tested = [], np.zeros(len(self.unit_of), bool)
+        folds_and_rows, was_tested = [], np.zeros(len(self.trials.y), bool)
         for fold in self.folds:
-            new = fold.test[~tested[fold.test]]
-            if len(new):
-                folds_and_trials.append((fold, new))
-                tested[new] = True
-        return folds_and_trials
+            new_test_rows = fold.test[~was_tested[fold.test]]
+            if len(new_test_rows):
+                folds_and_rows.append((fold, new_test_rows))
+                was_tested[new_test_rows] = True
+        return folds_and_rows
 
     @cached_property
     def splits(self) -> list[Split]:
-        """The indices of the training units and of the test units, for each fold.
+        """For each fold, the indices of its training trials and its test trials, without copies.
 
-        A unit is one trial with all its windows. The probes (the audit's small decoders) use these
-        splits. Units that repeat an earlier unit's signal are omitted. If a fold trains on many
-        subjects, only `MAX_TRAINING_SUBJECTS` of them are kept: the next ones in `subjects`,
-        counting from the test subject. The cost then grows linearly with the number of subjects.
+        The indices refer to whole trials, not to windows. No trial is tested twice. To keep the
+        checks quick, a fold trains on at most `MAX_TRAINING_SUBJECTS` subjects.
         """
-        subject = pd.Index(self.subjects).get_indexer(self.units["subject"])
+        subject_index = pd.Index(self.subjects).get_indexer(self.units["subject"])
         splits = []
-        for fold, new in self.first_tests:
-            train, test = np.unique(self.unit_of[fold.train]), np.unique(self.unit_of[new])
-            train, test = train[self.originals[train]], test[self.originals[test]]
+        for fold, test_rows in self.folds_with_new_test_rows:
+            train = np.unique(self.trial_of_window[fold.train])
+            test = np.unique(self.trial_of_window[test_rows])
+            train, test = train[self.is_original[train]], test[self.is_original[test]]
             if len(train) < 2 or not len(test):
                 continue
-            distance = (subject[train] - subject[test[0]]) % len(self.subjects)
-            max_distance = np.unique(distance)[:MAX_TRAINING_SUBJECTS][-1]
-            splits.append((train[distance <= max_distance], test))
+            # Keep the subjects that follow the test subject in the list, wrapping round at its end.
+            test_subject = subject_index[test[0]]
+            places_after = (subject_index[train] - test_subject) % len(self.subjects)
+            last_kept_place = np.unique(places_after)[:MAX_TRAINING_SUBJECTS][-1]
+            splits.append((train[places_after <= last_kept_place], test))
         return splits
 
     def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:

@@ -19,18 +19,19 @@ def check_duplicates(design: Design) -> Finding:
     Validation and pre-training trials count as training trials here. This function finds trials
     that overlap in time. Copies must already be listed in `design.copies`.
     """
-    (overlaps, gap), copies = _overlaps(design), design.copies
+    overlaps, min_seconds_between_cues = _find_overlaps(design)
+    copies = design.copies
     pairs = np.r_[overlaps, copies]
-    leaked, table = leaks(design, pairs), design.trials.table
-    tested = np.concatenate([new for _, new in design.first_tests])
-    counts = pd.Series(leaked[tested]).groupby(table["subject"].to_numpy()[tested])
+    leaked, table = _is_leaked(design, pairs), design.trials.table
+    tested = np.concatenate([rows for _, rows in design.folds_with_new_test_rows])
+    leaked_by_subject = pd.Series(leaked[tested]).groupby(table["subject"].to_numpy()[tested])
     subjects = {
         name: {
             "flagged": bool(is_leaked.any()),
             "n_leaked": int(is_leaked.sum()),
             "n_trials": len(is_leaked),
         }
-        for name, is_leaked in counts
+        for name, is_leaked in leaked_by_subject
     }
     metrics = {"n_leaked": int(leaked.sum()), "n_trials": len(tested)}
     metrics |= {"leaked": table.loc[leaked, ["subject", "session", "trial"]].to_dict("records")}
@@ -39,22 +40,22 @@ def check_duplicates(design: Design) -> Finding:
             f"None of the {len(tested)} test trials is a copy of, or overlaps with, a trial that "
             "is used to train or validate its decoder."
         )
-        return Finding(False, sentence, metrics=metrics, subjects=subjects)
-    has_copies = leaks(design, copies).any()
+        return Finding(flagged=False, sentence=sentence, metrics=metrics, subjects=subjects)
+    has_copies = _is_leaked(design, copies).any()
     sentence = (
         f"{leaked.sum()} of {len(tested)} test trials contain the same signal as a trial that is "
         "used to train or validate their decoder. One such pair is "
         f"{_describe_example(design, copies if has_copies else overlaps)}."
     )
-    finding = Finding(True, sentence, metrics=metrics, subjects=subjects)
+    finding = Finding(flagged=True, sentence=sentence, metrics=metrics, subjects=subjects)
     if not has_copies:
         # Round down to 0.01 s. The small addition guards against floating-point error.
-        tmax = floor(100 * (design.config.data.tmin + gap) + 1e-6) / 100
+        tmax = floor(100 * (design.config.data.tmin + min_seconds_between_cues) + 1e-6) / 100
         if tmax > 0:
             advice = "To end each trial before the next begins, train with:"
             return finding.with_advice(advice, [f"data.tmax={tmax:g}"])
-    for overrides, other in design.alternative_splits("by_block", "by_run"):
-        if not leaks(other, pairs).any():
+    for overrides, other_design in design.alternative_splits("by_block", "by_run"):
+        if not _is_leaked(other_design, pairs).any():
             return finding.with_advice(
                 "To keep both trials of each pair on the same side of the split, train with:",
                 overrides,
@@ -66,7 +67,7 @@ def check_duplicates(design: Design) -> Finding:
     return finding.with_advice(advice, [])
 
 
-def leaks(design: Design, pairs: np.ndarray) -> np.ndarray:
+def _is_leaked(design: Design, pairs: np.ndarray) -> np.ndarray:
     """Return a mask of the test trials whose signal also occurs in their fold's training data.
 
     Validation and pre-training trials count as training data here.
@@ -75,26 +76,29 @@ def leaks(design: Design, pairs: np.ndarray) -> np.ndarray:
         design: The trials and folds.
         pairs: The indices of trials that share signal, as an array with two trials in each row.
     """
-    leaked = np.zeros(len(design.unit_of), bool)
-    leaked[_pairs_across_split(design, pairs)[:, 0]] = True
-    return leaked
+    is_leaked = np.zeros(len(design.trials.y), bool)
+    test_rows = _test_train_pairs(design, pairs)[:, 0]
+    is_leaked[test_rows] = True
+    return is_leaked
 
 
-def _pairs_across_split(design: Design, pairs: np.ndarray) -> np.ndarray:
-    """Return the `pairs` in which one trial is tested by a fold that learns from the other trial.
+def _test_train_pairs(design: Design, pairs: np.ndarray) -> np.ndarray:
+    """Keep the pairs of trials in which one is a test trial and the other a training trial.
 
-    A fold learns from its training, validation and pre-training trials. The result has the shape
-    (pair, 2), and the test trial comes first in each pair.
+    Both must belong to the same fold. Validation and pre-training trials count as training trials.
+    Each row of `pairs` has the indices of two trials. In the result, the test trial comes first.
     """
-    pairs = np.r_[pairs, pairs[:, ::-1]]
-    crosses = np.zeros(len(pairs), bool)
+    pairs = np.concatenate([pairs, pairs[:, ::-1]])  # Either trial may be the test trial.
     if not len(pairs):
         return pairs
+    first, second = pairs.T
+    is_kept = np.zeros(len(pairs), bool)
     for fold in design.folds:
-        tested, learnt = np.zeros((2, len(design.unit_of)), bool)
-        tested[fold.test] = learnt[fold.train] = learnt[fold.val] = learnt[fold.pretrain] = True
-        crosses |= tested[pairs[:, 0]] & learnt[pairs[:, 1]]
-    return pairs[crosses]
+        is_test, is_train = np.zeros((2, len(design.trials.y)), bool)
+        is_test[fold.test] = True
+        is_train[fold.train] = is_train[fold.val] = is_train[fold.pretrain] = True
+        is_kept |= is_test[first] & is_train[second]
+    return pairs[is_kept]
 
 
 def _describe_example(design: Design, pairs: np.ndarray) -> str:
@@ -102,28 +106,28 @@ def _describe_example(design: Design, pairs: np.ndarray) -> str:
 
     Each row of `pairs` has the indices of two trials that share signal.
     """
-    rows = design.trials.table.iloc[_pairs_across_split(design, pairs)[0]].itertuples()
+    rows = design.trials.table.iloc[_test_train_pairs(design, pairs)[0]].itertuples()
     return " and ".join(
         f"trial {r.trial} of subject {r.subject}, session {r.session}" for r in rows
     )
 
 
-def cue_spans(design: Design) -> pd.DataFrame:
-    """Return a table with each trial's EEG run (`run_index`), and its `start` and `end`.
+def window_times(design: Design) -> pd.DataFrame:
+    """Return a table with the `start` and `end` of each window of EEG, and its `run_index`.
 
-    Times are in seconds from the start of the recording. Each window of a trial has its own row.
-    Trials that were already cut in the files have no known time, so they are omitted.
+    A trial that was not cut into windows is a single window. Times are in seconds from the start of
+    the EEG run. Trials that were already cut in the files have no known time, so they are omitted.
     """
     data, trials, table = design.config.data, design.trials, design.trials.table
     seconds = trials.x.shape[-1] / trials.sfreq
-    run_index = design.units["run_index"].to_numpy()[design.unit_of]
+    run_index = design.run_index_of_window
     # The windows of one trial all have its onset, and each starts one stride after the last.
     n_earlier_windows = table.groupby([run_index, "onset"]).cumcount() if data.window else 0
     start = table["onset"] + data.tmin + n_earlier_windows * (data.stride or seconds)
     return pd.DataFrame({"run_index": run_index, "start": start, "end": start + seconds}).dropna()
 
 
-def _overlaps(design: Design) -> tuple[np.ndarray, float]:
+def _find_overlaps(design: Design) -> tuple[np.ndarray, float]:
     """Find the pairs of trials that overlap in time.
 
     Two trials that always stay on the same side of a split, such as two windows of one trial, are
@@ -133,46 +137,67 @@ def _overlaps(design: Design) -> tuple[np.ndarray, float]:
         An array with two trials' indices in each row, and the shortest time in seconds between the
         two cues of any pair.
     """
-    spans = cue_spans(design).sort_values(["run_index", "start"])
-    rows, table = spans.index.to_numpy(), design.trials.table
-    run_index, start, end = spans.to_numpy().T
-    group, onset = table["group"].to_numpy(), table["onset"].to_numpy(float)
+    times = window_times(design).sort_values(["run_index", "start"])
+    rows, table = times.index.to_numpy(), design.trials.table
+    run_index, start, end = times.to_numpy().T
+    group = table["group"].to_numpy()  # No split separates two trials of the same group.
     pairs = np.empty((0, 2), np.int64)
     for step in range(1, len(rows)):  # Compare each trial with the one `step` places later.
-        overlap = (run_index[step:] == run_index[:-step]) & (
-            start[step:] < end[:-step] - SLACK_SECONDS
-        )
-        if not overlap.any():
+        is_same_run = run_index[step:] == run_index[:-step]
+        is_overlapping = is_same_run & (start[step:] < end[:-step] - SLACK_SECONDS)
+        if not is_overlapping.any():
             break
-        found = np.c_[rows[:-step], rows[step:]][overlap]
-        pairs = np.r_[pairs, found[group[found[:, 0]] != group[found[:, 1]]]]
-    return pairs, float(np.abs(np.diff(onset[pairs])).min(initial=np.inf))
+        earlier, later = rows[:-step][is_overlapping], rows[step:][is_overlapping]
+        can_be_separated = group[earlier] != group[later]
+        new_pairs = np.column_stack([earlier, later])[can_be_separated]
+        pairs = np.concatenate([pairs, new_pairs])
+    onsets = table["onset"].to_numpy(float)
+    seconds_between_cues = np.abs(onsets[pairs[:, 1]] - onsets[pairs[:, 0]])
+    return pairs, float(seconds_between_cues.min(initial=np.inf))
 
 
 def exact_copies(design: Design) -> np.ndarray:
     """Find the trials that are exact copies. Each row of the result has two trials' indices.
 
-    Two trials count as copies if they share a fingerprint, which is a hash of a short piece of a
-    trial's raw signal.
+    Two trials count as copies if they share a fingerprint, which is a hash of a short piece of the
+    raw signal in the first `FINGERPRINT_SECONDS` after the cue.
+    """
+    first, second = _pairs_with_equal_values(_fingerprint_numbers(design)).T
+    # If two cues of one recording are close, both fingerprints can come from the same piece of
+    # signal. That does not make the two trials copies.
+    onsets, run_index = design.trials.table["onset"].to_numpy(), design.run_index_of_window
+    are_cues_close = np.abs(onsets[second] - onsets[first]) < FINGERPRINT_SECONDS
+    are_neighbours = are_cues_close & (run_index[first] == run_index[second])
+    return np.column_stack([first, second])[~are_neighbours]
+
+
+def _fingerprint_numbers(design: Design) -> pd.Series:
+    """Number the fingerprints (hashes of the raw signal), so that copies get the same number.
+
+    The index of the result is the row in `design.trials`. A row appears once for each of its
+    fingerprints.
     """
     assert design.trials.fingerprints is not None
-    fingerprints = (
-        pd.DataFrame(design.trials.fingerprints[:, :FINGERPRINTS_PER_SET]).stack().droplevel(1)
-    )
-    fingerprints = fingerprints[fingerprints != NO_FINGERPRINT]
-    # All windows of a cue have the same fingerprints, so the nth window is paired only with the nth
-    # window of a copy.
-    window = fingerprints.groupby(
-        [design.unit_of[fingerprints.index], fingerprints.to_numpy()]
-    ).cumcount()
-    values = (
-        fingerprints.groupby([fingerprints.to_numpy(), window.to_numpy()]).ngroup().sort_values()
-    )
-    rows, values = values.index.to_numpy(), values.to_numpy()
-    pairs = np.concatenate(
-        [np.c_[rows[:-n], rows[n:]][values[:-n] == values[n:]] for n in range(1, _MAX_PARTNERS + 1)]
-    )
-    # A fingerprint may come from after its trial's end, in the next trial of the same recording.
-    run_index, table = design.units["run_index"].to_numpy()[design.unit_of], design.trials.table
-    close = np.abs(np.diff(table["onset"].to_numpy()[pairs])[:, 0]) < FINGERPRINT_SECONDS
-    return pairs[~(close & (run_index[pairs[:, 0]] == run_index[pairs[:, 1]]))]
+    # The later columns describe only C3 and C4, and are not used here.
+    whole_cap_fingerprints = pd.DataFrame(design.trials.fingerprints[:, :FINGERPRINTS_PER_SET])
+    by_row = whole_cap_fingerprints.stack().droplevel(1)
+    by_row = by_row[by_row != NO_FINGERPRINT]
+    fingerprints, trial_indices = by_row.to_numpy(), design.trial_of_window[by_row.index]
+    # All windows of a trial have the same fingerprints, but the nth window is a copy only of the
+    # nth window of another trial. So the window's place in its trial is part of the number.
+    place_in_trial = by_row.groupby([trial_indices, fingerprints]).cumcount().to_numpy()
+    return by_row.groupby([fingerprints, place_in_trial]).ngroup()
+
+
+def _pairs_with_equal_values(series: pd.Series) -> np.ndarray:
+    """Return the pairs of index labels whose values are equal, as (pair, 2).
+
+    If very many entries are equal, each is paired only with the next `_MAX_PARTNERS` of them.
+    """
+    series = series.sort_values()
+    labels, values = series.index.to_numpy(), series.to_numpy()
+    pairs = []
+    for step in range(1, _MAX_PARTNERS + 1):  # Compare each entry with the one `step` places later.
+        is_equal = values[:-step] == values[step:]
+        pairs.append(np.column_stack([labels[:-step], labels[step:]])[is_equal])
+    return np.concatenate(pairs)

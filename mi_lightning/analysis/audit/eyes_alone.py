@@ -3,6 +3,7 @@
 This check is quick enough to run after every training.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from mi_lightning.analysis.audit.features import (
     BANDS,
     FRONTAL,
     SLOW,
+    ProbeFeatures,
     channels_in_region,
     compute_features,
 )
-from mi_lightning.analysis.audit.probes import accuracy
+from mi_lightning.analysis.audit.probes import probe_accuracy
 from mi_lightning.config.model import members, registry_of
 from mi_lightning.config.registry import CLASSICAL, class_and_arguments
 from mi_lightning.config.schema import Config
@@ -45,13 +47,18 @@ def score_eye_probe(design: Design) -> dict[str, Any] | None:
     slow = {}
     for name, x in signals.items():
         if x is not None and design.splits:
-            features = compute_features(x, trials.sfreq, design.unit_of, len(design.units))
-            if features.relative_power(range(x.shape[1]), 1, 3) >= MIN_SLOW_POWER:
+            features = compute_features(x, trials.sfreq, design.trial_of_window, len(design.units))
+            if has_slow_waves(features, range(x.shape[1])):
                 slow[name] = features.slow
     if not slow:
         return None
-    score = accuracy(design, np.concatenate(list(slow.values()), axis=1)).mean()
+    score = probe_accuracy(design, np.concatenate(list(slow.values()), axis=1)).mean()
     return {"balanced_accuracy": float(score), "channels": " and ".join(slow)}
+
+
+def has_slow_waves(features: ProbeFeatures, channel_rows: Sequence[int]) -> bool:
+    """Return whether these channels still have slow waves, which a high-pass filter removes."""
+    return features.relative_power(channel_rows, low=1, high=3) >= MIN_SLOW_POWER
 
 
 def _can_read_slow_waves(config: Config, sfreq: float) -> bool:

@@ -1,7 +1,6 @@
 """Computes band power and slow waves, from which simple classifiers look for confounds in EEG.
 
-These classifiers are called probes. They get a few numbers for each channel of each "unit", which
-is one trial with all its windows.
+These classifiers are called probes. They get a few numbers for each channel of each trial.
 """
 
 import re
@@ -24,50 +23,52 @@ BANDS = {
 # These match the 10-20 names of the channels near the eyes, and of those at the edge of the cap.
 FRONTAL = re.compile(r"(fp|af|f)(z|\d+)h?")
 EDGE = re.compile(r"(fp|o|i|a|m|t)(z|\d+)h?|(af|f|ft|tp|p|po)(7|8|9|10)h?")
-STEP_SECONDS, MAX_STEPS = 0.5, 16
+SEGMENT_SECONDS, MAX_SEGMENTS = 0.5, 16
 _TOP_HZ = 100.0
 _CHUNK_SAMPLES = 2_000_000
+_MIN_DRIFT_RATIO = 0.25  # Drift gives 0 Hz more than this fraction of the peak power at 1-12 Hz.
 
 
 @dataclass(frozen=True)
 class ProbeFeatures:
     """The band power and slow waves of each EEG trial, which are used to look for confounds.
 
-    A "unit" is one trial with all the windows that were cut from it.
-
-    The values are averaged over a unit's windows. Each trial or window is divided into time steps
-    of about half a second.
+    Each trial is divided into segments of about half a second. If a trial was cut into windows,
+    each window is divided in this way, and the features are averaged over the trial's windows.
 
     Attributes:
-        power: The mean log power in each band that the sampling rate allows, as (unit, channel, 1).
-        level: The mean voltage in each step, as (unit, channel, step). It follows slow waves.
-        rhythm: The log power at 8-30 Hz in each step, as (unit, channel, step).
-        waves: The mean voltage in each quarter of a step minus the step's level, as (unit, channel,
-            step, quarter). It depends on no signal from a later step.
-        steps: The middle of each step, in seconds from the start of a trial.
+        power: The mean log power in each band that the sampling rate allows, as
+            (trial, channel, 1).
+        mean_voltage: The mean voltage in each segment, as (trial, channel, segment).
+        mu_beta_power: The log power at 8-30 Hz in each segment, as (trial, channel, segment).
+        wave_shape: The mean voltage in each quarter of a segment minus the segment's mean, as
+            (trial, channel, segment, quarter). It depends on no signal from a later segment.
+        segment_seconds: The middle of each segment, in seconds from the start of a trial.
         frequencies: The frequencies of `spectrum`, in Hz.
         spectrum: The median power over a sample of trials, as (channel, frequency).
     """
 
     power: dict[str, np.ndarray]
-    level: np.ndarray
-    rhythm: np.ndarray
-    waves: np.ndarray
-    steps: np.ndarray
+    mean_voltage: np.ndarray
+    mu_beta_power: np.ndarray
+    wave_shape: np.ndarray
+    segment_seconds: np.ndarray
     frequencies: np.ndarray
     spectrum: np.ndarray
 
     @property
     def slow(self) -> np.ndarray:
-        """All features below 4 Hz, as (unit, channel, feature).
+        """All features of the signal below 4 Hz, joined as (trial, channel, feature).
 
-        A unit is one trial with all its windows. The features include `level`, the mean voltage in
-        each time step, which changes when the subject looks steadily to one side. They also include
-        `waves`, the faster changes within a time step, which a blink causes.
+        `mean_voltage` is the mean of each half-second segment of a trial. It changes when the
+        subject looks steadily to one side. `wave_shape` has the faster changes within a segment,
+        which a blink causes.
         """
-        mean = self.level.mean(2, keepdims=True)
-        waves = self.waves.reshape(*mean.shape[:2], -1)
-        return np.concatenate([self.level - mean, mean, self.power[SLOW], waves], 2)
+        trial_mean = self.mean_voltage.mean(axis=2, keepdims=True)
+        wave_shape = self.wave_shape.reshape(*trial_mean.shape[:2], -1)
+        return np.concatenate(
+            [self.mean_voltage - trial_mean, trial_mean, self.power[SLOW], wave_shape], axis=2
+        )
 
     def relative_power(self, rows: Sequence[int], low: float, high: float) -> float:
         """Return a band's power density relative to that at 8-30 Hz.
@@ -94,76 +95,90 @@ def channels_in_region(region: re.Pattern[str], channels: Sequence[str]) -> list
 
 
 def compute_features(
-    x: np.ndarray, sfreq: float, unit_of: np.ndarray, n_units: int
+    x: np.ndarray, sfreq: float, trial_of_window: np.ndarray, n_trials: int
 ) -> ProbeFeatures:
-    """Compute band power and slow waves, averaged over the windows of each trial.
-
-    If the trials were cut into windows, each row of `x` is one window. A trial with all its windows
-    is called a unit.
+    """Compute band power and slow waves for each window, and average them within each trial.
 
     Args:
-        x: The trials, as (trial, channel, time).
+        x: The signal, as (window, channel, time). A trial that was not cut is a single window.
         sfreq: The sampling rate in Hz.
-        unit_of: For each row of `x`, the index of its unit, or -1 to leave the row out.
-        n_units: The number of units. A unit without trials gets zeros.
+        trial_of_window: For each window, the index of its trial, or -1 to leave the window out.
+        n_trials: The number of trials in the result. A trial that has no window in `x` gets zeros.
     """
-    n_times, rows = x.shape[-1], np.flatnonzero(unit_of >= 0)
-    n_steps = int(np.clip(round(n_times / sfreq / STEP_SECONDS), 1, min(MAX_STEPS, n_times)))
-    width, frequencies = n_times // n_steps, np.fft.rfftfreq(n_times, 1 / sfreq)
-    usable = (frequencies > 0) & (frequencies <= min(0.45 * sfreq, _TOP_HZ))
-    bands = {
-        name: usable & (frequencies >= low) & (frequencies < high)
+    n_times, rows = x.shape[-1], np.flatnonzero(trial_of_window >= 0)
+    # Some features are computed for each segment of about half a second, to show changes over time.
+    n_segments = round(n_times / sfreq / SEGMENT_SECONDS)
+    n_segments = int(np.clip(n_segments, 1, min(MAX_SEGMENTS, n_times)))
+    segment_samples = n_times // n_segments
+    frequencies = np.fft.rfftfreq(n_times, 1 / sfreq)
+    is_usable = (frequencies > 0) & (frequencies <= min(0.45 * sfreq, _TOP_HZ))
+    band_masks = {
+        name: is_usable & (frequencies >= low) & (frequencies < high)
         for name, (low, high) in BANDS.items()
     }
-    n_chunks = min(len(rows) * x[0].size // _CHUNK_SAMPLES + 1, len(rows))
+    n_chunks = min(len(rows) * x[0].size // _CHUNK_SAMPLES + 1, len(rows))  # Chunks limit memory.
     by_chunk = [
-        _trial_features(x[chunk], sfreq, n_steps, list(bands.values()))
+        _window_features(x[chunk], sfreq, n_segments, list(band_masks.values()))
         for chunk in np.array_split(rows, n_chunks)
     ]
-    means = np.zeros((n_units, *by_chunk[0].shape[1:]))
-    np.add.at(means, unit_of[rows], np.concatenate(by_chunk))
-    means /= np.maximum(np.bincount(unit_of[rows], minlength=n_units), 1)[:, None, None]
-    level, rhythm, power, waves = np.split(means, np.cumsum([n_steps, n_steps, len(bands)]), 2)
+
+    trial_means = np.zeros((n_trials, *by_chunk[0].shape[1:]))
+    np.add.at(trial_means, trial_of_window[rows], np.concatenate(by_chunk))
+    n_windows = np.bincount(trial_of_window[rows], minlength=n_trials)
+    trial_means /= np.maximum(n_windows, 1)[:, None, None]
+
+    # `_window_features` joined four kinds of feature along the last axis. Separate them again.
+    boundaries = np.cumsum([n_segments, n_segments, len(band_masks)])
+    mean_voltage, mu_beta_power, band_power, quarters = np.split(trial_means, boundaries, axis=2)
     return ProbeFeatures(
         power={
-            name: power[..., [index]]
-            for index, name in enumerate(bands)
-            if bands[name].any() or name == SLOW
+            name: band_power[..., [index]]
+            for index, name in enumerate(band_masks)
+            if band_masks[name].any() or name == SLOW
         },
-        level=level,
-        rhythm=rhythm,
-        waves=waves.reshape(*level.shape[:2], -1, n_steps).swapaxes(2, 3),
-        steps=(np.arange(n_steps) + 0.5) * width / sfreq,
+        mean_voltage=mean_voltage,
+        mu_beta_power=mu_beta_power,
+        wave_shape=quarters.reshape(n_trials, x.shape[1], -1, n_segments).swapaxes(2, 3),
+        segment_seconds=(np.arange(n_segments) + 0.5) * segment_samples / sfreq,
         frequencies=frequencies,
-        spectrum=np.median(_periodogram(_sample_trials(x, rows)), 0),
+        spectrum=np.median(_periodogram(_sample_trials(x, rows)), axis=0),
     )
 
 
-def _trial_features(
-    x: np.ndarray, sfreq: float, n_steps: int, band_masks: list[np.ndarray]
+def _window_features(
+    x: np.ndarray, sfreq: float, n_segments: int, band_masks: list[np.ndarray]
 ) -> np.ndarray:
-    """Return the features of each trial in `x`, as (trial, channel, feature).
+    """Return the slow waves and band power of each window of EEG, as (window, channel, feature).
 
-    A trial is divided into `n_steps` time steps. The last axis contains, in this order: the mean
-    voltage of each step, the log power at 8-30 Hz of each step, the log power of each band, and the
-    mean voltage of each quarter of a step minus the mean of that step.
-
-    Each of `band_masks` selects the frequencies of one band in a whole trial's spectrum.
+    Args:
+        x: The signal, as (window, channel, time).
+        sfreq: The sampling rate in Hz.
+        n_segments: Each window is divided into this many segments of equal length.
+        band_masks: For each band, a mask of its frequencies in the spectrum of a whole window.
     """
-    width, offset = x.shape[-1] // n_steps, x.mean(2, keepdims=True)
-    centred = x - offset
+    window_mean = x.mean(axis=2, keepdims=True)
+    centred = x - window_mean
     # Logarithms are averaged, not power, so that mains hum cannot dominate a band.
-    power = _log(_periodogram(centred))
-    by_band = [power[..., mask].sum(2, keepdims=True) / max(mask.sum(), 1) for mask in band_masks]
-    steps = centred[..., : n_steps * width].reshape(*x.shape[:2], n_steps, width)
-    level = steps.mean(3)
-    frequencies = np.fft.rfftfreq(width, 1 / sfreq)
-    rhythm = _periodogram(steps - level[..., None])[..., (frequencies >= 8) & (frequencies <= 30)]
-    quarters = [part.mean(3) - level for part in np.array_split(steps, min(4, width), 3)]
-    return np.concatenate([level + offset, _log(rhythm.sum(3)), *by_band, *quarters], 2)
+    log_power = _log(_periodogram(centred))
+    band_power = [
+        log_power[..., mask].sum(axis=2, keepdims=True) / max(mask.sum(), 1) for mask in band_masks
+    ]
+
+    length = x.shape[-1] // n_segments
+    segments = centred[..., : n_segments * length].reshape(*x.shape[:2], n_segments, length)
+    segment_means = segments.mean(axis=3)
+    frequencies = np.fft.rfftfreq(length, 1 / sfreq)
+    is_mu_or_beta = (frequencies >= 8) & (frequencies <= 30)
+    segment_spectra = _periodogram(segments - segment_means[..., None])
+    mu_beta_power = _log(segment_spectra[..., is_mu_or_beta].sum(axis=3))
+    # The means of a segment's four quarters trace a short wave, such as a blink.
+    quarters = np.array_split(segments, min(4, length), axis=3)
+    wave_shape = [quarter.mean(axis=3) - segment_means for quarter in quarters]
+    mean_voltage = segment_means + window_mean
+    return np.concatenate([mean_voltage, mu_beta_power, *band_power, *wave_shape], axis=2)
 
 
-def keeps_drift(x: np.ndarray, sfreq: float) -> bool:
+def has_slow_drift(x: np.ndarray, sfreq: float) -> bool:
     """Return whether the trials still contain slow drift, which a high-pass filter would remove.
 
     Drift makes the mean voltage differ between trials. So the power at 0 Hz is compared with the
@@ -174,10 +189,15 @@ def keeps_drift(x: np.ndarray, sfreq: float) -> bool:
         sfreq: The sampling rate in Hz.
     """
     trials = _sample_trials(x, np.arange(len(x)), centred=False)
-    power = np.median(_periodogram(trials - np.median(trials.mean(2), 0)[:, None]), (0, 1))
+    # An offset that all trials share is not drift, so it is removed.
+    channel_offsets = np.median(trials.mean(axis=2), axis=0)
+    spectra = _periodogram(trials - channel_offsets[:, None])
+    power = np.median(spectra, axis=(0, 1))
     frequencies = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
-    above = power[(frequencies >= 1) & (frequencies <= 12)]
-    return bool(len(above) and power[0] > 0.25 * above.max())
+    reference_power = power[(frequencies >= 1) & (frequencies <= 12)]
+    if not len(reference_power):
+        return False
+    return bool(power[0] > _MIN_DRIFT_RATIO * reference_power.max())
 
 
 def _sample_trials(x: np.ndarray, rows: np.ndarray, centred: bool = True) -> np.ndarray:
@@ -187,6 +207,14 @@ def _sample_trials(x: np.ndarray, rows: np.ndarray, centred: bool = True) -> np.
     """
     trials = x[rows[:: len(rows) // 100 + 1]].astype(np.float64)
     return trials - trials.mean(2, keepdims=True) if centred else trials
+
+
+def dct_frequencies(n_times: int, sfreq: float) -> np.ndarray:
+    """Return the frequency in Hz of each coefficient of a discrete cosine transform (DCT).
+
+    The `n_times` coefficients run from 0 Hz to just below half the sampling rate.
+    """
+    return np.arange(n_times) * sfreq / (2 * n_times)
 
 
 def _periodogram(x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from mi_lightning.analysis import style
 from mi_lightning.analysis.audit.checks import Audit
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import FAST, SLOW, ProbeFeatures
-from mi_lightning.analysis.audit.probes import accuracy
+from mi_lightning.analysis.audit.probes import probe_accuracy
 from mi_lightning.analysis.audit.reliance import AccuracyDrop
 from mi_lightning.analysis.explain.scalp import scalp_maps
 from mi_lightning.analysis.style import Plot
@@ -20,27 +20,27 @@ RHYTHM_LABEL = "Power at 8-30 Hz"
 _MAX_SESSIONS = 20
 
 
-def labels_over_time(design: Design) -> Plot:
+def plot_label_sequence(design: Design) -> Plot:
     """Plot the sequence of classes, with a row for each session."""
-    units = design.units[design.units["session_index"] < _MAX_SESSIONS]
-    names = units.groupby("session_index")[["subject", "session"]].first().agg(", ".join, axis=1)
+    trials = design.units[design.units["session_index"] < _MAX_SESSIONS]
+    names = trials.groupby("session_index")[["subject", "session"]].first().agg(", ".join, axis=1)
     figure, axes = style.single(height=1 + 0.22 * len(names))
     for index, name in enumerate(design.trials.classes):
-        selected = units[units["y"] == index]
-        size = float(np.clip(380 / (units["order_in_session"].max() + 1), 1.5, 6))
+        selected = trials[trials["y"] == index]
+        size = float(np.clip(380 / (trials["order_in_session"].max() + 1), 1.5, 6))
         plot_style = style.marker(index, linestyle="", markersize=size, markeredgewidth=0)
         axes.plot(
             selected["order_in_session"] + 1, selected["session_index"], label=name, **plot_style
         )
-    starts = (
-        units.groupby("run_index")[["order_in_session", "session_index"]]
+    run_starts = (
+        trials.groupby("run_index")[["order_in_session", "session_index"]]
         .min()
         .query("order_in_session > 0")
     )
     axes.vlines(
-        starts["order_in_session"] + 0.5,
-        starts["session_index"] - 0.5,
-        starts["session_index"] + 0.5,
+        run_starts["order_in_session"] + 0.5,
+        run_starts["session_index"] - 0.5,
+        run_starts["session_index"] + 0.5,
         "k",
         lw=0.6,
     )
@@ -48,28 +48,34 @@ def labels_over_time(design: Design) -> Plot:
     axes.set(xlabel="Trial", ylabel="Subject, session", ylim=(len(names) - 0.5, -0.5))
     style.legend_below(figure, axes)
     caption = "Each marker is one trial. Vertical lines separate the EEG runs."
-    if len(units) < len(design.units):
+    if len(trials) < len(design.units):
         caption += f" The first {_MAX_SESSIONS} sessions are shown."
     return Plot("order", "The classes in order", caption, figure)
 
 
-def over_time(audit: Audit) -> Plot:
+def plot_accuracy_over_time(audit: Audit) -> Plot:
     """Plot how well slow waves, and power at 8-30 Hz, predict the class at each time step."""
-    design, features, baseline = audit.design, audit.features, audit.baseline
+    design, baseline = audit.design, audit.baseline
     figure, axes = style.single(height=2.8)
-    spans: list[tuple[float, ProbeFeatures, np.ndarray | None]] = [
-        (design.trials.tmin, features, None)
-    ]
-    if baseline and design.trials.tmin > baseline.start:
-        spans.append((baseline.start, baseline.features, baseline.kept))
-    for number, (start, span_features, kept) in enumerate(spans):
-        kinds = {"Slow waves": span_features.waves, RHYTHM_LABEL: span_features.rhythm}
+
+    def draw(
+        features: ProbeFeatures,
+        start_seconds: float,
+        is_usable: np.ndarray | None,
+        in_legend: bool,
+    ) -> None:
+        """Draw both lines for one span of time, using the trials in `is_usable` (None for all)."""
+        kinds = {"Slow waves": features.wave_shape, RHYTHM_LABEL: features.mu_beta_power}
+        times = start_seconds + features.segment_seconds
         for index, (name, values) in enumerate(kinds.items()):
-            scores = [100 * accuracy(design, v, kept).mean() for v in np.moveaxis(values, 2, 0)]
+            segments = np.moveaxis(values, 2, 0)
+            scores = [100 * probe_accuracy(design, part, is_usable).mean() for part in segments]
             plot_style = style.line(index) | style.marker(index, markersize=4)
-            axes.plot(
-                start + span_features.steps, scores, **plot_style, label=None if number else name
-            )
+            axes.plot(times, scores, **plot_style, label=name if in_legend else None)
+
+    draw(audit.features, design.trials.tmin, is_usable=None, in_legend=True)
+    if baseline and design.trials.tmin > baseline.start:  # Add the signal before the cue.
+        draw(baseline.features, baseline.start, baseline.is_usable, in_legend=False)
     origin = "the start of a window" if design.config.data.window else "the cue"
     axes.axvline(0, color=style.GREY, linewidth=0.6)
     axes.set(xlabel=f"Time from {origin} (s)", ylabel=SCORE_LABEL)
@@ -84,11 +90,11 @@ def over_time(audit: Audit) -> Plot:
     return Plot("time", "Over time", caption, figure)
 
 
-def by_band(audit: Audit) -> Plot:
+def plot_accuracy_by_band(audit: Audit) -> Plot:
     """Plot how well each frequency band predicts the class."""
     design = audit.design
     bands = audit.features.power | {SLOW: audit.features.slow}
-    scores = 100 * np.array([accuracy(design, values) for values in bands.values()])
+    scores = 100 * np.array([probe_accuracy(design, values) for values in bands.values()])
     figure, axes = style.single(height=2.6)
     axes.bar(range(len(bands)), scores.mean(1), 0.6, color=style.COLOURS[5])
     spread = np.linspace(-0.2, 0.2, scores.shape[1] + 2)[1:-1]
@@ -103,19 +109,19 @@ def by_band(audit: Audit) -> Plot:
     return Plot("bands", "By band", caption, figure)
 
 
-def over_scalp(audit: Audit) -> list[Plot]:
+def plot_accuracy_over_scalp(audit: Audit) -> list[Plot]:
     """Draw scalp maps of how well each single electrode predicts the class.
 
     The list contains one plot, or no plot if no channel has a known position.
     """
     design, features = audit.design, audit.features
-    kinds = {"Slow waves": features.slow, RHYTHM_LABEL: features.rhythm}
+    kinds = {"Slow waves": features.slow, RHYTHM_LABEL: features.mu_beta_power}
     if FAST in features.power:
         kinds["Power above 35 Hz"] = features.power[FAST]
     chance = 1 / len(design.trials.classes)
     maps = {}
     for name, values in kinds.items():
-        scores = [accuracy(design, channel).mean() for channel in values.swapaxes(0, 1)]
+        scores = [probe_accuracy(design, channel).mean() for channel in values.swapaxes(0, 1)]
         maps[name] = 100 * (np.array(scores) - chance)
     figure = scalp_maps(maps, design.trials.channels, "Points above chance", 3, signed=True)
     caption = (
@@ -126,14 +132,14 @@ def over_scalp(audit: Audit) -> list[Plot]:
     return [Plot("scalp", "Over the scalp", caption, figure)] if figure else []
 
 
-def losses(drops: dict[str, AccuracyDrop]) -> Plot:
+def plot_accuracy_drops(drops: dict[str, AccuracyDrop]) -> Plot:
     """Plot how much accuracy the decoders lose when one part of the signal is replaced.
 
     `drops` has an entry for each part: a frequency band, a group of channels or a time span.
     """
     figure, axes = style.single(height=0.8 + 0.22 * len(drops))
     for row, drop in enumerate(drops.values()):
-        colour = style.COLOURS[1] if drop.is_clear else style.GREY
+        colour = style.COLOURS[1] if drop.is_significant else style.GREY
         axes.plot(100 * (drop.intact - drop.without), row, "o", color=colour)
         if drop.interval:
             axes.plot(100 * np.array(drop.interval), [row, row], color=colour)

@@ -27,6 +27,11 @@ class Finding:
     subjects: dict[str, dict[str, Any]] = field(default_factory=dict)
     advice: str = ""
 
+    @classmethod
+    def cannot_tell(cls, sentence: str, **fields: Any) -> "Finding":
+        """Return a finding that neither shows a confound nor rules one out. `sentence` says why."""
+        return cls(flagged=None, sentence=sentence, **fields)
+
     def followed_by(self, sentence: str) -> "Finding":
         """Return a copy of this finding, with `sentence` added to the end of `self.sentence`."""
         return replace(self, sentence=f"{self.sentence} {sentence}")

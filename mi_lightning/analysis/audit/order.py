@@ -1,10 +1,11 @@
-"""Checks whether a trial's class can be predicted from only when, or in which EEG run, it came.
+"""Checks whether the time of recording alone predicts a trial's class.
 
 If it does, a decoder can score by recognising slow drift in the signal, without any imagery.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from mi_lightning.analysis.audit.shuffling import (
     MIN_EFFECT,
     PermutationResult,
     ProbeScores,
+    add_shuffles,
     can_be_shuffled,
     permutation_test,
     score,
-    shuffled,
 )
 
 # The near probe looks this many trials to either side, which is close enough to see blocks of four.
@@ -29,7 +30,7 @@ NEAR_TRIALS = 2.5
 WIDE_FRACTION = 1 / 3
 # Even a random sequence has short stretches of one class, and labs often repeat one sequence. So
 # the near probe needs a larger effect than the others before it is flagged.
-MIN_NEAR_EFFECT = 0.3
+MIN_SHORT_RANGE_EFFECT = 0.3
 _NO_SPLIT_HELPS = (
     "No split avoids this confound, because the time of recording predicts the class however the "
     "trials are split. In new recordings, present the classes in random order within each EEG run."
@@ -52,15 +53,28 @@ class _ProbeTest:
     outcome: PermutationResult
 
 
+class _ScoredProbe(NamedTuple):
+    """A simple classifier that predicts the class from the time of recording, with its scores.
+
+    Attributes:
+        description: What the classifier uses, such as "The position within the session".
+        scores: Its scores with the true labels and with shuffled ones.
+        min_effect: The smallest effect that matters, from 0 (chance) to 1 (always right).
+    """
+
+    description: str
+    scores: ProbeScores
+    min_effect: float
+
+
 def check_order(design: Design) -> Finding:
     """Check whether the time at which a test trial was recorded predicts its class.
 
     If it does, the finding suggests a split that avoids this, where there is one.
     """
-    units = design.units
-    if _listed_by_class(design):
-        return Finding(
-            None,
+    trials = design.units
+    if _do_run_names_hide_order(design):
+        return Finding.cannot_tell(
             "Each EEG run contains only one class, and sorting the EEG runs by name also sorts "
             "them by class. So the names do not show the order of recording. "
             "If the classes were also recorded one after "
@@ -69,43 +83,48 @@ def check_order(design: Design) -> Finding:
             caution=True,
         )
     if not design.splits:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             "The trial order cannot be checked. After duplicate trials are removed, no fold has "
-            "both training trials and test trials.",
+            "both training trials and test trials."
         )
-    sessions = design.strata_of_originals(units["session_index"].to_numpy())
-    if not can_be_shuffled(units["y"].to_numpy(), sessions):
-        n_units = design.originals.sum()
-        return Finding(
-            None,
-            f"The trial order cannot be checked, because {n_units} independent trials or blocks "
-            "are too few for a statistical test.",
+    # The permutation test shuffles the labels within each session.
+    y = trials["y"].to_numpy()
+    strata = design.keep_copies_unshuffled(trials["session_index"].to_numpy())
+    if not can_be_shuffled(y, strata):
+        n_trials = design.is_original.sum()
+        return Finding.cannot_tell(
+            f"The trial order cannot be checked, because {n_trials} independent trials or blocks "
+            "are too few for a statistical test."
         )
-    labellings = shuffled(units["y"].to_numpy(), sessions)
-    test = _strongest_test(design, labellings)
+    true_and_shuffled = add_shuffles(y, strata)
+    test = _test_time_probes(design, true_and_shuffled)
     outcome = test.outcome
     sentence = (
         f"{test.description} was used to predict each test trial's class, without any EEG. The "
         f"balanced accuracy is {outcome.evidence}."
     )
-    finding = Finding(outcome.flagged, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
-    if outcome.flagged:
-        return _with_suggested_split(finding, design, labellings)
-    caution = _with_doubt(finding, outcome, design, labellings)
-    if caution:
-        return replace(caution, caution=True)
+    finding = Finding(
+        flagged=outcome.beats_shuffled_labels,
+        sentence=sentence,
+        metrics=outcome.metrics,
+        subjects=outcome.subjects,
+    )
+    if outcome.beats_shuffled_labels:
+        return _with_suggested_split(finding, design, true_and_shuffled)
+    finding_with_warning = _warn_of_remaining_risk(finding, outcome, design, true_and_shuffled)
+    if finding_with_warning:
+        return replace(finding_with_warning, caution=True)
     if outcome.metrics["p"] <= ALPHA:
         finding = finding.followed_by(
             "That score is significantly above chance, but the effect is too small to matter."
         )
-    if design.is_pre_cut and units["run_index"].nunique() == units["session_index"].nunique():
-        return Finding(
-            None,
+    has_one_run_per_session = trials["run_index"].nunique() == trials["session_index"].nunique()
+    if design.is_pre_cut and has_one_run_per_session:
+        return Finding.cannot_tell(
             "The order of recording is unknown, because the files contain trials that are already "
             "cut, and do not say which EEG run each trial came from. The order of the trials in "
             "the files does not predict the class, but the trials may have been shuffled after "
-            "recording.",
+            "recording."
         )
     if design.is_pre_cut:
         return finding.followed_by(
@@ -115,60 +134,75 @@ def check_order(design: Design) -> Finding:
     return finding
 
 
-def _with_suggested_split(finding: Finding, design: Design, labellings: np.ndarray) -> Finding:
+def _with_suggested_split(
+    finding: Finding, design: Design, true_and_shuffled: np.ndarray
+) -> Finding:
     """Explain a finding that the time of recording predicts the class, and suggest a better split.
 
-    A split is suggested only if, with that split, the time of recording no longer predicts the
-    class. `labellings` has a row for each independent trial or block. Its first column is the true
-    labels, and the other columns are shuffles of them.
+    A split is suggested only if, with that split, the time no longer predicts the class.
+
+    Args:
+        finding: The finding to extend.
+        design: The trials and folds.
+        true_and_shuffled: The labels, with a row for each trial. The first column contains the true
+            labels, and the other columns contain shuffles of them.
     """
     finding = finding.followed_by(
-        "So a decoder can reach a high score without imagery, by recognising from slow drift in "
-        "the signal when a trial was recorded."
+        "So a decoder can reach a high score without imagery, because slow drift in the signal "
+        "reveals the time of recording."
     )
     if design.is_pre_cut:
         finding = finding.followed_by(
             "(The files contain trials that are already cut. This check assumes that the trials "
             "are stored in the order of recording.)"
         )
-    for overrides, other in design.alternative_splits("by_block", "chronological"):
-        if _time_predicts_nothing(other, labellings):
+    for overrides, other_design in design.alternative_splits("by_block", "chronological"):
+        if _is_free_of_time_confound(other_design, true_and_shuffled):
             return finding.with_advice(
                 "To reserve whole blocks of neighbouring trials for testing, train with:", overrides
             )
     return finding.followed_by(_NO_SPLIT_HELPS)
 
 
-def _time_predicts_nothing(design: Design, labellings: np.ndarray) -> bool:
-    """Return True if, with these folds, the time of recording does not reveal the class.
+def _is_free_of_time_confound(design: Design, true_and_shuffled: np.ndarray) -> bool:
+    """Return True if, with these folds, the time of recording does not predict the class.
 
-    The class is predicted from the time in several ways. The result is False if any way is far
-    above chance, or is significantly better with the true labels than with shuffled ones.
-    `labellings` contains both kinds of labels. The result is also False if no fold can be tested.
+    The result is also False if no fold can be tested.
+
+    Args:
+        design: The trials and folds.
+        true_and_shuffled: The labels, with a row for each trial. The first column contains the true
+            labels, and the other columns contain shuffles of them.
     """
     if not design.splits:
         return False
-    outcome = _strongest_test(design, labellings).outcome
-    return not outcome.flagged and not outcome.above_chance
+    outcome = _test_time_probes(design, true_and_shuffled).outcome
+    return not outcome.beats_shuffled_labels and not outcome.subjects_far_above_chance
 
 
-def _with_doubt(
-    finding: Finding, outcome: PermutationResult, design: Design, labellings: np.ndarray
+def _warn_of_remaining_risk(
+    finding: Finding, outcome: PermutationResult, design: Design, true_and_shuffled: np.ndarray
 ) -> Finding | None:
-    """Add a sentence to `finding` if the trial order may still affect the decoder's score.
+    """Add a warning to `finding` if the trial order may matter, although its test is negative.
 
-    This is called when the permutation test (`outcome`) found no confound. The result is None if
-    there is no reason for doubt.
+    Args:
+        finding: The finding so far. Its text states the accuracy of predicting the class from the
+            time of recording.
+        outcome: The permutation test of that prediction. The true labels did not beat shuffled
+            labels, but the accuracy may still be far above guessing.
+        design: The trials and folds.
+        true_and_shuffled: The labels, with a row for each trial. The first column contains the true
+            labels, and the other columns contain shuffles of them.
 
-    `labellings` has a row for each independent trial or block. Its first column is the true labels,
-    and the other columns are shuffles of them.
+    Returns:
+        The finding with the warning, or None if there is nothing to warn of.
     """
-    if outcome.above_chance:
+    if outcome.subjects_far_above_chance:
         return finding.followed_by(
             "A confound is still possible, because that accuracy is far above chance in some "
             "subjects."
         )
-    if _tests_runs_that_lack_classes(design):
+    if _are_classes_missing_from_held_out_runs(design):
         finding = finding.followed_by(
             "The order may still affect the decoder's score, because different EEG runs contain "
             "different classes. A test run can resemble the training runs recorded next to it, "
@@ -176,11 +210,11 @@ def _with_doubt(
             "chance."
         )
         if getattr(design.config.protocol, "split", None) != "by_block":
-            for overrides, other in design.alternative_splits("by_block"):
-                if _time_predicts_nothing(other, labellings):
+            for overrides, other_design in design.alternative_splits("by_block"):
+                if _is_free_of_time_confound(other_design, true_and_shuffled):
                     return finding.with_advice("To reduce this bias, train with:", overrides)
         return finding
-    if _comes_in_blocks(design, labellings):
+    if _do_classes_come_in_blocks(design, true_and_shuffled):
         return finding.followed_by(
             "The order may still affect the decoder's score, because trials of one class were "
             "recorded in blocks. With these folds, the time of recording does not predict the "
@@ -189,134 +223,163 @@ def _with_doubt(
     return None
 
 
-def _strongest_test(design: Design, labellings: np.ndarray) -> _ProbeTest:
-    """Test each way of predicting the class from the time of recording, and return one test.
+def _test_time_probes(design: Design, true_and_shuffled: np.ndarray) -> _ProbeTest:
+    """Test several classifiers (probes) that see only the time of recording, and report the best.
 
-    Each way is called a probe. The result is the most accurate of the probes that found a confound.
-    If none found one, it is the most accurate of the probes that are far above chance. Otherwise it
-    is the first probe.
+    The best is the most accurate of the probes that do significantly better with the true labels
+    than with shuffled ones. If there is none, a weaker sign is enough: an accuracy far above
+    guessing. If no probe shows that either, the first probe is reported.
 
-    `labellings` has a row for each independent trial or block. Its first column is the true labels,
-    and the other columns are shuffles of them.
+    Args:
+        design: The trials and folds.
+        true_and_shuffled: The labels, with a row for each trial. The first column contains the true
+            labels, and the other columns contain shuffles of them.
     """
     y = design.units["y"].to_numpy()
-    # This is the largest possible margin over chance, for a probe that is always right and certain.
-    max_margin = 1 - np.square(np.bincount(y) / len(y)).sum()
-    probes = _score_probes(design, labellings)
+    # The test statistic is the probability that a probe gives to the correct class, minus that
+    # class's share of the trials. A perfect probe gives a probability of 1.
+    class_shares = np.bincount(y) / len(y)
+    perfect_statistic = 1 - np.square(class_shares).sum()
+    probes = _score_probes(design, true_and_shuffled)
     tests = []
-    for description, scores, min_effect in probes:
-        other_probes = [other for _, other, _ in probes if other is not scores]
-        outcome = permutation_test(scores, min_effect * max_margin, other_probes)
-        tests.append(_ProbeTest(description, outcome))
-    flagged = [test for test in tests if test.outcome.flagged]
-    candidates = flagged or [test for test in tests if test.outcome.above_chance]
+    for probe in probes:
+        # The other probes' scores are needed to correct the p value for multiple testing.
+        other_scores = [other.scores for other in probes if other is not probe]
+        min_statistic = probe.min_effect * perfect_statistic
+        outcome = permutation_test(probe.scores, min_statistic, other_scores)
+        tests.append(_ProbeTest(probe.description, outcome))
+    significant = [test for test in tests if test.outcome.beats_shuffled_labels]
+    candidates = significant or [test for test in tests if test.outcome.subjects_far_above_chance]
     if not candidates:
         return tests[0]
     best = max(candidates, key=lambda test: test.outcome.metrics["score"])
-    # A subject is flagged if any probe flags it, not only the best probe.
+    # A subject is flagged as confounded if any probe flags it, not only the best probe.
     subjects = dict(best.outcome.subjects)
-    for test in flagged:
+    for test in significant:
         for name, subject in test.outcome.subjects.items():
             if subject["flagged"] and not subjects[name]["flagged"]:
                 subjects[name] = subject
     return _ProbeTest(best.description, replace(best.outcome, subjects=subjects))
 
 
-def _score_probes(design: Design, labellings: np.ndarray) -> list[tuple[str, ProbeScores, float]]:
-    """Score several simple rules (probes) that predict the class from the time of recording.
+def _score_probes(design: Design, true_and_shuffled: np.ndarray) -> list[_ScoredProbe]:
+    """Score several simple classifiers (probes) that predict the class from time, without EEG.
 
-    No probe uses the EEG. One probe copies the class of the nearest training trials. It is used
-    only if a fold trains and tests within one session. The other probes use a trial's position
-    within its session or its EEG run.
-
-    Returns:
-        A tuple for each probe, with its description, its scores, and the smallest effect that
-        matters. An effect of 0 is chance, and 1 is a prediction that is always right.
+    The first column of `true_and_shuffled` contains the true labels, and the others are shuffles.
     """
-    units, splits = design.units, design.splits
-    session = units["session_index"].to_numpy()
+    trials = design.units
+    session = trials["session_index"].to_numpy()
     probes = []
-    if any(session[test[0]] in session[train] for train, test in splits):
-        nearest_run = partial(time_probes.neighbours, design, True)
-        nearest_trials = partial(time_probes.neighbours, design, False)
-        # A majority vote would be biased against the class that was taken out of the run for
-        # testing. So one voter is drawn at random.
-        run_scores = score(design, splits, nearest_run, labellings, random_voter=True)
-        trial_scores = score(design, splits, nearest_trials, labellings, random_voter=True)
-        both = replace(
-            run_scores,
-            margin=(run_scores.margin + trial_scores.margin) / 2,
-            accuracy=np.maximum(run_scores.accuracy, trial_scores.accuracy),
-        )
-        probes.append(
-            ("The class of the training trials recorded closest in time", both, MIN_EFFECT)
-        )
-    spans = {"session_index": "The position within the session"}
-    if units["run_index"].nunique() > units["session_index"].nunique():
-        spans["run_index"] = "The position within the EEG run"
-    for column, description in spans.items():
-        places = units.groupby(column)["order_in_session"]
-        length = places.transform("size").to_numpy()
-        position = (places.rank().to_numpy() - 0.5) / length
-        reaches = {
-            MIN_EFFECT: np.maximum(WIDE_FRACTION * length, NEAR_TRIALS),
-            MIN_NEAR_EFFECT: np.full(len(units), NEAR_TRIALS),
-        }
-        for min_effect, reach in reaches.items():
-            probe = partial(time_probes.same_position, position, length, reach)
-            probes.append((description, score(design, splits, probe, labellings), min_effect))
+    tests_within_a_session = any(
+        session[test[0]] in session[train] for train, test in design.splits
+    )
+    if tests_within_a_session:
+        probes.append(_score_nearest_trials(design, true_and_shuffled))
+    descriptions = {"session_index": "The position within the session"}
+    if trials["run_index"].nunique() > trials["session_index"].nunique():
+        descriptions["run_index"] = "The position within the EEG run"
+    for column, description in descriptions.items():
+        trial_order = trials.groupby(column)["order_in_session"]
+        length = trial_order.transform("size").to_numpy()
+        position = (trial_order.rank().to_numpy() - 0.5) / length  # This runs from 0 to 1.
+        # These probes copy the class of training trials at a similar position. The radius says how
+        # many trials away those may be. A wide radius finds slow trends. A narrow one finds blocks.
+        wide_radius = np.maximum(WIDE_FRACTION * length, NEAR_TRIALS)
+        narrow_radius = np.full(len(trials), NEAR_TRIALS)
+        for radius, min_effect in (
+            (wide_radius, MIN_EFFECT),
+            (narrow_radius, MIN_SHORT_RANGE_EFFECT),
+        ):
+            probe = partial(time_probes.same_position, position, length, radius)
+            scores = score(design, design.splits, probe, true_and_shuffled)
+            probes.append(_ScoredProbe(description, scores, min_effect))
     return probes
 
 
-def _comes_in_blocks(design: Design, labellings: np.ndarray) -> bool:
+def _score_nearest_trials(design: Design, true_and_shuffled: np.ndarray) -> _ScoredProbe:
+    """Score a classifier that copies the class of a training trial recorded near the test trial.
+
+    Two variants are combined. One copies from any training trial of the nearest EEG run, and the
+    other from only the few nearest trials. The first column of `true_and_shuffled` contains the
+    true labels, and the others are shuffles.
+    """
+
+    def score_variant(whole_run: bool) -> ProbeScores:
+        """Score copying from the whole EEG run, or from only the few nearest trials."""
+        probe = partial(time_probes.neighbours, design, whole_run)
+        # Holding out a test trial makes its class rarer in training, so a majority vote would tend
+        # to be wrong. So the class of one random neighbour is copied instead.
+        return score(design, design.splits, probe, true_and_shuffled, sample_prediction=True)
+
+    by_run, by_trials = score_variant(whole_run=True), score_variant(whole_run=False)
+    combined = ProbeScores(
+        subjects=by_run.subjects,
+        margin=(by_run.margin + by_trials.margin) / 2,
+        accuracy=np.maximum(by_run.accuracy, by_trials.accuracy),
+        n_trials=by_run.n_trials,
+    )
+    description = "The class of the training trials recorded closest in time"
+    return _ScoredProbe(description, combined, MIN_EFFECT)
+
+
+def _do_classes_come_in_blocks(design: Design, true_and_shuffled: np.ndarray) -> bool:
     """Return whether consecutive trials share a class far more often than with shuffled labels.
 
-    An example is the sequence AAAABBBB. The first column of `labellings` contains the true labels,
-    and the other columns contain shuffles.
+    An example is the sequence AAAABBBB. The first column of `true_and_shuffled` contains the true
+    labels, and the other columns contain shuffles. Duplicate trials are left out.
     """
-    units = design.units[design.originals].sort_values(["session_index", "order_in_session"])
-    rows, session = units.index.to_numpy(), units["session_index"].to_numpy()
-    is_repeat = labellings[rows[1:]] == labellings[rows[:-1]]
-    repeats = is_repeat[session[1:] == session[:-1]].mean(0)  # This has a rate per labelling.
-    shuffled_mean = repeats[1:].mean()
-    is_significant = np.mean(repeats >= repeats[0]) <= ALPHA / 2
-    is_large = repeats[0] - shuffled_mean >= MIN_NEAR_EFFECT * (1 - shuffled_mean)
+    trials = design.units[design.is_original].sort_values(["session_index", "order_in_session"])
+    labels, session = true_and_shuffled[trials.index], trials["session_index"].to_numpy()
+    is_repeat, is_same_session = labels[1:] == labels[:-1], session[1:] == session[:-1]
+    repeat_rates = is_repeat[is_same_session].mean(axis=0)
+    true_rate, shuffled_rate = repeat_rates[0], repeat_rates[1:].mean()
+    is_significant = np.mean(repeat_rates >= true_rate) <= ALPHA / 2
+    largest_possible_gain = 1 - shuffled_rate
+    is_large = true_rate - shuffled_rate >= MIN_SHORT_RANGE_EFFECT * largest_possible_gain
     return bool(is_significant and is_large)
 
 
-def _listed_by_class(design: Design) -> bool:
-    """Return whether each EEG run contains one class, and the runs are sorted by class.
+def _do_run_names_hide_order(design: Design) -> bool:
+    """Return whether the order of recording is unknown, because the EEG runs are named by class.
 
-    An example is the files left_1, left_2, right_1 and right_2. Their names do not show the order
-    of recording. The result is False if a fold trains and tests on the same EEG run, because
-    knowing the EEG run then reveals the class, whatever the order of recording was.
+    The order of the runs is normally taken from their names. But files such as left_1, left_2,
+    right_1 and right_2 sort by class, whatever the order of recording was.
     """
-    units, run_index = design.units, design.units["run_index"].to_numpy()
-    if (units.groupby("run_index")["y"].nunique() > 1).any():
+    trials, run_index = design.units, design.units["run_index"].to_numpy()
+    n_classes_by_run = trials.groupby("run_index")["y"].nunique()
+    if (n_classes_by_run > 1).any():
         return False
+    # If a fold trains and tests on the same one-class run, the confound is certain. The order of
+    # the runs is then not needed.
     if any(np.isin(run_index[test], run_index[train]).any() for train, test in design.splits):
         return False
-    sessions = units.sort_values("run_index").groupby("session_index")["y"]
-    # The classes are listed one by one if there are as many stretches of one class as classes.
-    return all(y.diff().ne(0).sum() == y.nunique() for _, y in sessions)
+    for _, y in trials.sort_values("run_index").groupby("session_index")["y"]:
+        n_blocks = y.diff().ne(0).sum()  # AABB has two blocks, and ABAB has four.
+        if n_blocks != y.nunique():
+            return False
+    return True
 
 
-def _tests_runs_that_lack_classes(design: Design) -> bool:
-    """Return whether folds test on separate EEG runs of a session, and most runs lack a class.
+def _are_classes_missing_from_held_out_runs(design: Design) -> bool:
+    """Return whether a fold tests on a held-out EEG run, and most runs contain only some classes.
 
     For example, the runs of a session alternate between left/right and hands/feet, and a fold tests
     on one run after training on the others.
     """
-    units = design.units
-    run_index, session_index = units["run_index"].to_numpy(), units["session_index"].to_numpy()
-    if not any(
+    trials = design.units
+    run_index, session_index = trials["run_index"].to_numpy(), trials["session_index"].to_numpy()
+    tests_other_run_of_same_session = any(
         session_index[test[0]] in session_index[train]
         and not np.isin(run_index[test], run_index[train]).all()
         for train, test in design.splits
-    ):
+    )
+    if not tests_other_run_of_same_session:
         return False
-    in_session = units.groupby("session_index")["y"].transform("nunique")
-    lacking = units.groupby("run_index")["y"].transform("nunique") < in_session
-    # An EEG run with too few trials to contain every class does not count.
-    sizes = np.bincount(run_index[design.unit_of])[run_index]
-    return bool((lacking & (sizes > in_session)).mean() > 0.5)
+    # The arrays below have a value for each trial, which describes that trial's session or run.
+    n_classes_in_session = trials.groupby("session_index")["y"].transform("nunique")
+    n_classes_in_run = trials.groupby("run_index")["y"].transform("nunique")
+    run_lacks_a_class = n_classes_in_run < n_classes_in_session
+    # An EEG run with too few examples to contain every class does not count.
+    n_examples_by_run = np.bincount(design.run_index_of_window)
+    run_is_long_enough = n_examples_by_run[run_index] > n_classes_in_session
+    return bool((run_lacks_a_class & run_is_long_enough).mean() > 0.5)

@@ -4,7 +4,6 @@ A probe is a ridge regression, trained and tested on the folds of the audited tr
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,52 +15,53 @@ from mi_lightning.errors import format_list
 
 SHRINKAGE = 0.3
 TRIALS_PER_CLASS = 4  # A stretch of neighbouring trials has about this many trials per class.
-_MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of the units in stretches of mixed classes.
+_MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of trials in stretches of mixed classes.
 
 
-def stretches(design: Design) -> np.ndarray:
+def _number_stretches(design: Design) -> np.ndarray:
     """Divide each EEG run into short stretches of neighbouring trials, and number the stretches.
 
-    The result is the stretch number for each trial (each row of `design.units`). The permutation
-    test shuffles labels only within a stretch. A feature that only drifts over time then scores
-    equally well with shuffled labels, so it is not reported here. The audit has a separate check,
-    called `order`, for such drift.
+    The result is the stretch number for each trial. A permutation test shuffles labels only within
+    a stretch. A feature that only drifts over time then scores equally well with shuffled labels,
+    so it is not reported. `check_order` looks for such drift separately.
     """
-    units = design.units
-    runs = units.groupby("run_index")
-    has_single_trial_runs = (
-        runs["y"].transform("size").groupby(units["session_index"]).transform("max") == 1
-    )
-    if has_single_trial_runs.all():  # Each trial is a file of its own, so their order is unknown.
-        return units["session_index"].to_numpy()
-    size = runs["y"].transform("size")
-    n_stretches = (size // (TRIALS_PER_CLASS * len(design.trials.classes))).clip(lower=1)
-    return units.groupby(["run_index", runs.cumcount() * n_stretches // size]).ngroup().to_numpy()
+    trials = design.units
+    runs = trials.groupby("run_index")
+    n_trials_in_run = runs["y"].transform("size")
+    if (n_trials_in_run == 1).all():  # Each trial is a file of its own, so their order is unknown.
+        return trials["session_index"].to_numpy()
+    trials_per_stretch = TRIALS_PER_CLASS * len(design.trials.classes)
+    n_stretches_in_run = (n_trials_in_run // trials_per_stretch).clip(lower=1)
+    place_in_run = runs.cumcount()
+    stretch_in_run = place_in_run * n_stretches_in_run // n_trials_in_run
+    return trials.groupby(["run_index", stretch_in_run]).ngroup().to_numpy()
 
 
-def accuracy(design: Design, values: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
-    """Train and test a small linear decoder on `values`, and return each subject's score.
-
-    The score is balanced accuracy. No permutation test is done.
+def probe_accuracy(
+    design: Design, features: np.ndarray, is_usable: np.ndarray | None = None
+) -> np.ndarray:
+    """Train and test a small linear decoder, and return each subject's balanced accuracy.
 
     Args:
         design: The trials and folds.
-        values: The features, as (unit, ...). A unit is one trial with all its windows.
-        kept: A mask of the units to use, or None for all.
+        features: The decoder's input, as (trial, ...).
+        is_usable: A mask of the trials to use, or None for all.
     """
-    labels, splits = design.units["y"].to_numpy()[:, None], _splits(design, kept)
+    splits = _usable_splits(design, is_usable)
     if not splits:  # This happens if every test trial is a copy of another trial.
         return np.full(1, np.nan)
-    probe = partial(_ridge, _scaled(design, values, kept))
-    return shuffling.score(design, splits, probe, labels).accuracy[0]
+    probe = partial(_ridge, _scaled(design, features, is_usable))
+    # `score` accepts several columns of labels. Here there is only one, with no shuffles.
+    true_labels = design.units["y"].to_numpy()[:, None]
+    return shuffling.score(design, splits, probe, true_labels).accuracy[0]
 
 
 def run_probe(
     design: Design,
     description: str,
-    values: np.ndarray,
+    features: np.ndarray,
     channels: Sequence[str],
-    kept: np.ndarray | None = None,
+    is_usable: np.ndarray | None = None,
 ) -> Finding:
     """Test whether some features predict the class better than they predict shuffled labels.
 
@@ -69,153 +69,199 @@ def run_probe(
         design: The trials and folds.
         description: The words for the features that start the finding's sentence, such as "Power
             above 35 Hz".
-        values: The features, as (unit, channel, ...). A unit is one trial with all its windows.
-        channels: The name of each channel in `values`.
-        kept: A mask of the units to use, or None for all.
+        features: The features, as (trial, channel, ...).
+        channels: The name of each channel in `features`.
+        is_usable: A mask of the trials to use, or None for all. Duplicate trials are never used.
 
     Returns:
         The finding, without any advice.
     """
-    y, strata, splits = design.units["y"].to_numpy(), stretches(design), _splits(design, kept)
-    kept = design.originals if kept is None else design.originals & kept
-    # Labels are shuffled only among neighbouring trials with the same number in `strata`. A trial
-    # that is not kept gets a number of its own, so its label never moves.
-    strata = np.where(kept, strata, -1 - np.arange(len(y)))
-    mixed = design.units["y"].groupby(strata).transform("nunique").to_numpy() > 1
+    splits = _usable_splits(design, is_usable)
     if not splits:
-        return Finding(
-            None,
+        return Finding.cannot_tell(
             f"{description} cannot be checked, because no fold has both training trials and test "
-            "trials that contain this signal.",
+            "trials that contain this signal."
         )
-    if not shuffling.can_be_shuffled(y, strata) or mixed[kept].mean() < _MIN_MIXED_FRACTION:
-        return Finding(
-            None,
+    y = design.units["y"].to_numpy()
+    is_used = design.is_original if is_usable is None else design.is_original & is_usable
+    # Labels are shuffled only within a stratum, which is a short stretch of neighbouring trials. An
+    # unused trial gets a negative stratum number of its own, so its label never moves.
+    strata = np.where(is_used, _number_stretches(design), -1 - np.arange(len(y)))
+    n_classes_in_stratum = design.units["y"].groupby(strata).transform("nunique").to_numpy()
+    mixed_fraction = np.mean(n_classes_in_stratum[is_used] > 1)
+    if not shuffling.can_be_shuffled(y, strata) or mixed_fraction < _MIN_MIXED_FRACTION:
+        accuracy = probe_accuracy(design, features, is_used).mean()
+        return Finding.cannot_tell(
             f"{description} was used alone to predict the class. The balanced accuracy is "
-            f"{accuracy(design, values, kept).mean():.1%}. That score may come from luck or from "
+            f"{accuracy:.1%}. That score may come from luck or from "
             "slow drift. To rule these out, the labels of neighbouring trials would have to be "
-            "shuffled, but too few neighbouring trials differ in class.",
+            "shuffled, but too few neighbouring trials differ in class."
         )
-    scaled, labellings = _scaled(design, values, kept), shuffling.shuffled(y, strata)
-    scores = shuffling.score(design, splits, partial(_ridge, scaled), labellings)
-    # Ridge regression combines many weak features, but can miss a single strong electrode.
-    singles = _single_feature_margins(design, splits, scaled, labellings)
-    best = np.stack([singles[subject].max(1) for subject in scores.subjects], 1)
-    margin = shuffling.standardised(scores.margin) + shuffling.standardised(best)
-    outcome = shuffling.permutation_test(replace(scores, margin=margin))
+    scaled = _scaled(design, features, is_used)
+    outcome, best_feature = _test_features(
+        design, splits, scaled, shuffling.add_shuffles(y, strata)
+    )
     sentence = (
         f"{description} was used alone to predict the class. The balanced accuracy is "
         f"{outcome.evidence}."
     )
-    if outcome.flagged and len(set(channels)) > 1:
-        best_channel = (
-            np.sum([margins[0] for margins in singles.values()], 0).argmax() // values[0, 0].size
-        )
-        sentence += f" The difference between the classes shows most at {channels[best_channel]}."
-    if outcome.above_chance and not outcome.flagged:
-        return _doubtful_finding(sentence, outcome)
-    return Finding(outcome.flagged, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
+    is_confounded = outcome.beats_shuffled_labels
+    if is_confounded and len(set(channels)) > 1:
+        n_features_per_channel = features[0, 0].size
+        best_channel = channels[best_feature // n_features_per_channel]
+        sentence += f" The difference between the classes shows most at {best_channel}."
+    if outcome.subjects_far_above_chance and not is_confounded:
+        return _high_but_not_significant(sentence, outcome)
+    return Finding(is_confounded, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
 
 
-def _doubtful_finding(sentence: str, outcome: shuffling.PermutationResult) -> Finding:
+def _test_features(
+    design: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
+) -> tuple[shuffling.PermutationResult, int]:
+    """Do a permutation test of whether `features`, as (trial, feature), predict the class.
+
+    Ridge regression combines many weak features, but can miss a single strong electrode. So the
+    test statistic is the sum of two z-scores: that of the regression, and that of the best feature.
+
+    Args:
+        design: The trials and folds.
+        splits: The training and test trials of each fold.
+        features: The standardised features.
+        true_and_shuffled: The labels. The first column is true, and the others are shuffles of it.
+
+    Returns:
+        The result of the test, and the index of the feature that best predicts the true labels.
+    """
+    ridge = shuffling.score(design, splits, partial(_ridge, features), true_and_shuffled)
+    # Each subject's array has a row for each column of labels, and a column for each feature.
+    by_subject = _score_single_features(design, splits, features, true_and_shuffled)
+    best_scores = np.stack([by_subject[name].max(axis=1) for name in ridge.subjects], axis=1)
+    statistic = shuffling.z_scores(ridge.margin) + shuffling.z_scores(best_scores)
+    combined = shuffling.ProbeScores(ridge.subjects, statistic, ridge.accuracy, ridge.n_trials)
+    outcome = shuffling.permutation_test(combined)
+    true_label_scores = np.sum([scores[0] for scores in by_subject.values()], axis=0)
+    return outcome, int(true_label_scores.argmax())
+
+
+def _high_but_not_significant(sentence: str, outcome: shuffling.PermutationResult) -> Finding:
     """Return the finding "Cannot tell" for a score that is high, but not significant.
 
-    The score is far above chance, but not significantly above the score with shuffled labels. The
-    reason for the doubt is added to `sentence`.
+    A classifier that saw only the suspected signal, such as eye movements, scored far above chance.
+    But it was not significantly better than with shuffled labels.
+
+    Args:
+        sentence: The text that states the classifier's accuracy. The reason for doubt is appended.
+        outcome: The result of the permutation test.
     """
     subjects = dict(outcome.subjects)
-    for name in outcome.above_chance:
-        subjects[name] = subjects[name] | {"flagged": None}
-    level = f"the {outcome.metrics['chance']:.1%} expected from guessing"
-    if len(outcome.above_chance) < len(subjects):
-        level += f" in subject {format_list(outcome.above_chance, 10)}"
+    for name in outcome.subjects_far_above_chance:
+        subjects[name] = subjects[name] | {"flagged": None}  # None means "cannot tell".
+    chance_text = f"the {outcome.metrics['chance']:.1%} expected from guessing"
+    if len(outcome.subjects_far_above_chance) < len(subjects):
+        chance_text += f" in subject {format_list(outcome.subjects_far_above_chance, 10)}"
     sentence += (
-        f" A confound is still possible, because that accuracy is far above {level}. A "
+        f" A confound is still possible, because that accuracy is far above {chance_text}. A "
         "confound is something other than imagery that predicts the class. The cause may be luck, "
-        "or a signal that drifts over time. See the result of the order check, which looks for "
-        "confounds with time."
+        "or a signal that drifts over time. See the result of the order check, which tests "
+        "whether the time of recording predicts the class."
     )
-    return Finding(None, sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
+    return Finding.cannot_tell(sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
 
 
-def _splits(design: Design, kept: np.ndarray | None) -> list[Split]:
-    """Return each fold's training and test indices, keeping only those where `kept` is True.
+def _usable_splits(design: Design, is_usable: np.ndarray | None) -> list[Split]:
+    """Return each fold's training and test trials, keeping only those where `is_usable` is True.
 
-    If `kept` is None, all are kept. A fold is dropped if fewer than two training indices or no test
-    index remains.
+    If `is_usable` is None, all are kept. A fold is dropped if fewer than two training trials or no
+    test trial remains.
     """
-    if kept is None:
+    if is_usable is None:
         return design.splits
-    parts = [(train[kept[train]], test[kept[test]]) for train, test in design.splits]
-    return [(train, test) for train, test in parts if len(train) > 1 and len(test)]
+    splits = [(train[is_usable[train]], test[is_usable[test]]) for train, test in design.splits]
+    return [(train, test) for train, test in splits if len(train) > 1 and len(test)]
 
 
-def _scaled(design: Design, values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
-    """Standardise the features robustly within each session, and return them as (unit, feature).
+def _scaled(design: Design, features: np.ndarray, is_usable: np.ndarray | None) -> np.ndarray:
+    """Standardise the features robustly within each session, and return them as (trial, feature).
 
-    A unit is one trial with all its windows. No labels are used. Outliers are clipped at three
-    standard deviations.
+    No labels are used. Outliers are clipped at three standard deviations.
+
+    Args:
+        design: The trials and folds. It gives the session of each trial.
+        features: The features, as (trial, ...).
+        is_usable: A mask of the trials to use, or None for all. The other trials get zeros.
     """
-    values, scaled = values.reshape(len(values), -1), np.zeros((len(values), values[0].size))
+    features = features.reshape(len(features), -1)
+    scaled = np.zeros(features.shape)
     for rows in design.units.groupby("session_index").indices.values():
-        if kept is not None:
-            rows = rows[kept[rows]]
+        if is_usable is not None:
+            rows = rows[is_usable[rows]]
         if len(rows):
             # For normal data, these percentiles lie one standard deviation from the median.
-            low, middle, high = np.percentile(values[rows], [16, 50, 84], axis=0)
-            scaled[rows] = np.clip(2 * (values[rows] - middle) / (high - low + 1e-9), -3, 3)
+            low, middle, high = np.percentile(features[rows], [16, 50, 84], axis=0)
+            two_stds = high - low + 1e-9
+            scaled[rows] = np.clip(2 * (features[rows] - middle) / two_stds, -3, 3)
     return scaled
 
 
-def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.Voter:
-    """Fit a ridge regression on the rows `train` of `scaled`, to predict the rows `test`.
+def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.VoteFunction:
+    """Solve a ridge regression once, and return a function from training labels to test outputs.
 
-    The result is a function. Its input has a row for each training trial, and a column for each
-    version of the labels (true or shuffled). An entry is 1 if the trial has a given class, and
-    otherwise 0. Its output is each test trial's score for that class. Ridge regression is linear in
-    the labels, so the equations are solved only once for all shuffles of the labels.
+    The outputs are linear in the labels, so one solution serves every shuffle of the labels. The
+    function takes 1 for each training trial of one class and 0 for the others, with a column for
+    each shuffle. It returns each test trial's output for that class.
+
+    Args:
+        scaled: The standardised features, as (trial, feature).
+        train: The rows to train on.
+        test: The rows to predict.
     """
     mean, n_features = scaled[train].mean(0), scaled.shape[1]
     x_train, x_test = scaled[train] - mean, scaled[test] - mean
     penalty = SHRINKAGE * max(len(train), n_features)
     if n_features <= len(train):
-        # The two factors are kept apart, as their product would grow with the square of the trials.
+        # Multiplying the two factors now would give a large matrix of n_test x n_train.
         weights = np.linalg.solve(x_train.T @ x_train + penalty * np.eye(n_features), x_test.T).T
         factors = [weights, x_train.T]
     else:
-        factors = [
-            np.linalg.solve(
-                x_train @ x_train.T + penalty * np.eye(len(train)), x_train @ x_test.T
-            ).T
-        ]
+        # With more features than trials, the dual form of the equations is smaller.
+        gram = x_train @ x_train.T + penalty * np.eye(len(train))
+        factors = [np.linalg.solve(gram, x_train @ x_test.T).T]
     factors = [factor.astype(np.float32) for factor in factors]
     return lambda in_class: np.linalg.multi_dot([*factors, in_class])
 
 
-def _single_feature_margins(
-    design: Design, splits: list[Split], scaled: np.ndarray, labellings: np.ndarray
+def _score_single_features(
+    design: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Measure how well each feature alone predicts the class, with true and shuffled labels.
+    """Score how well each feature alone predicts the class, with true and shuffled labels.
 
-    The measure, called the margin, is high if a feature's class means deviate in the same direction
-    in the training trials and in the test trials.
+    A feature scores high if each class deviates from the mean in the same direction in the training
+    trials and in the test trials.
+
+    Args:
+        design: The trials and folds.
+        splits: The training and test trials of each fold.
+        features: The standardised features, as (trial, feature).
+        true_and_shuffled: The labels, as (trial, column). The first column contains the true
+            labels, and the others contain shuffles of them.
 
     Returns:
-        For each subject, the margins as (labelling, feature). The first labelling is the true
-        labels, and the others are shuffles of them. The margins are z-scores over the labellings.
+        For each subject, an array of (column, feature). Its values are z-scores over the columns.
     """
-    subject_of, classes = design.units["subject"].to_numpy(), np.arange(len(design.trials.classes))
+    subject_of_trial = design.units["subject"].to_numpy()
+    classes = np.arange(len(design.trials.classes))
 
-    def class_sums(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Sum the centred features of each class's trials, as (class, labelling, feature)."""
-        members = classes[:, None, None] == labellings[rows].T
-        return members.astype(np.float32) @ (scaled[rows] - mean).astype(np.float32)
+    def sum_by_class(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Sum the deviations from `mean` over each class's trials, as (class, column, feature)."""
+        is_in_class = classes[:, None, None] == true_and_shuffled[rows].T  # (class, column, trial)
+        return is_in_class.astype(np.float32) @ (features[rows] - mean).astype(np.float32)
 
     totals: dict[str, np.ndarray] = {}
     for train, test in splits:
-        mean = scaled[train].mean(0)
-        learnt = class_sums(train, mean) / len(train)
-        for subject in set(subject_of[test]):
-            votes = (learnt * class_sums(test[subject_of[test] == subject], mean)).sum(0)
-            totals[subject] = totals.get(subject, 0) + votes
-    return {subject: shuffling.standardised(total) for subject, total in totals.items()}
+        mean = features[train].mean(axis=0)
+        train_deviations = sum_by_class(train, mean) / len(train)
+        for subject in set(subject_of_trial[test]):
+            test_deviations = sum_by_class(test[subject_of_trial[test] == subject], mean)
+            agreement = (train_deviations * test_deviations).sum(axis=0)
+            totals[subject] = totals.get(subject, 0) + agreement
+    return {subject: shuffling.z_scores(total) for subject, total in totals.items()}

@@ -24,6 +24,7 @@ from mi_lightning.analysis.audit.features import (
     FRONTAL,
     SLOW,
     channels_in_region,
+    dct_frequencies,
 )
 from mi_lightning.data.trials import Trials
 from mi_lightning.runs.chance import TRIAL_COLUMNS
@@ -34,12 +35,13 @@ BEFORE_CUE = "Before the cue"
 REGIONS = {"Frontal channels": FRONTAL, "Edge channels": EDGE}
 # These parts belong to each check. Only the first decides whether the decoders rely on the
 # confound, because channels also contain imagery and help to cancel noise.
-PARTS_BY_CHECK = {
+SIGNAL_PARTS_BY_CHECK = {
     "eyes": (SLOW, "Frontal channels"),
     "muscle": (FAST, "Edge channels"),
     "before_cue": (BEFORE_CUE,),
 }
 N_SPANS = 4
+_Z_FOR_95_PERCENT = 1.96
 _MIN_TRIALS_FOR_INTERVAL = 20  # With fewer, the normal approximation is poor.
 # A linear function that extracts one part from trials of shape (trial, channel, time).
 PartExtractor = Callable[[np.ndarray], np.ndarray]
@@ -63,7 +65,7 @@ class AccuracyDrop:
     subjects: dict[str, float]
 
     @property
-    def is_clear(self) -> bool | None:
+    def is_significant(self) -> bool | None:
         """Whether the loss is significantly above zero, or None if there are too few trials."""
         return self.interval[0] > 0 if self.interval else None
 
@@ -90,11 +92,13 @@ def measure_reliance(
     """
     fits = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
     outcomes: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    # With repeated splits, a fold is skipped if earlier folds have tested all its trials.
+    folds = [fold for fold, _ in design.folds_with_new_test_rows]
     log.info(
-        f"Testing {len(design.first_tests)} decoder(s) again, to see which bands, channels and "
+        f"Testing {len(folds)} decoder(s) again, to see which bands, channels and "
         "times they rely on"
     )
-    for fold, _ in design.first_tests:
+    for fold in folds:
         held_out = run.held_out(fits[fold.name], data_path, trust_code)
         decoder, trials = held_out.decoder, held_out.trials
         table = trials.table.reset_index()
@@ -105,29 +109,35 @@ def measure_reliance(
             if set(test_trials["label"]) == set(pool["label"]):
                 pool = test_trials  # The decoder may have memorised the session's other trials.
             x = np.asarray(trials.x[rows])
-            change = trials.x[_draw_donors(test_trials, pool)] - x
-            intact = decoder.decode_cut(x).argmax(1) == trials.y[rows]
-            for name, part in _part_extractors(trials).items():
-                altered = x + part(change).astype(np.float32)
-                right = decoder.decode_cut(altered).argmax(1) == trials.y[rows]
+            donor_x = trials.x[_draw_donors(test_trials, pool)]
+            difference = donor_x - x
+            is_correct_before = decoder.decode_cut(x).argmax(1) == trials.y[rows]
+            for name, extract_part in _part_extractors(trials).items():
+                # This equals x - extract_part(x) + extract_part(donor_x), as extraction is linear.
+                altered = x + extract_part(difference).astype(np.float32)
+                is_correct_after = decoder.decode_cut(altered).argmax(1) == trials.y[rows]
                 outcomes[name].append(
-                    test_trials[["subject", "group"]].assign(intact=intact, without=right)
+                    test_trials[["subject", "group"]].assign(
+                        correct_before=is_correct_before, correct_after=is_correct_after
+                    )
                 )
     return {name: _summarise_drop(pd.concat(parts)) for name, parts in outcomes.items()}
 
 
 def _draw_donors(test_trials: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
-    """For each test trial, draw a random trial from `pool` that supplies the replacement signal.
+    """For each test trial, draw a random trial from `pool`, and return the drawn row numbers.
 
-    The audit replaces one part of a test trial's signal, such as a frequency band, with the same
-    part of the drawn trial. The result contains the row numbers of the drawn trials. Labels are
-    ignored. If possible, the drawn trial has another value in the column `group` than the test
-    trial, so that the two are not windows of the same trial.
+    The drawn trial, the donor, supplies the signal that replaces a band, some channels or a time
+    span of the test trial. Labels are ignored.
     """
     rng = np.random.default_rng(test_trials["index"].iloc[0])
-    rows, groups = pool["index"].to_numpy(), pool["group"].to_numpy()
-    others = (rows[groups != group] for group in test_trials["group"])
-    return np.array([rng.choice(candidates if len(candidates) else rows) for candidates in others])
+    pool_rows, pool_groups = pool["index"].to_numpy(), pool["group"].to_numpy()
+    donors = []
+    for group in test_trials["group"]:
+        # Rows of one `group` are related, such as windows of one trial. Prefer an unrelated donor.
+        unrelated_rows = pool_rows[pool_groups != group]
+        donors.append(rng.choice(unrelated_rows if len(unrelated_rows) else pool_rows))
+    return np.array(donors)
 
 
 def _part_extractors(trials: Trials) -> dict[str, PartExtractor]:
@@ -137,7 +147,7 @@ def _part_extractors(trials: Trials) -> dict[str, PartExtractor]:
     same shape that contains only that part of the signal.
     """
     n_times = trials.x.shape[-1]
-    frequencies = np.arange(n_times) * trials.sfreq / (2 * n_times)
+    frequencies = dct_frequencies(n_times, trials.sfreq)
     times = trials.tmin + np.arange(n_times) / trials.sfreq
     parts: dict[str, PartExtractor] = {}
     for name, (low, high) in BANDS.items():
@@ -167,17 +177,16 @@ def _channel_part(rows: list[int], x: np.ndarray) -> np.ndarray:
     """Return the signal of the channels at `rows`, minus what the other channels predict of it.
 
     The prediction is a linear regression. The result has the shape of `x`, with zeros in the other
-    channels. To test whether a decoder relies on these channels, the audit swaps only this
-    remainder for that of another trial, because replacing whole channels would disturb any spatial
-    filter.
+    channels. This residual can be replaced to test whether a decoder needs these channels.
+    Replacing the whole channels would disturb any spatial filter.
     """
-    others, part = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
+    others, residual = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
     # The regression uses differences between samples, so that slow drift does not dominate it.
-    steps = np.diff(x).swapaxes(0, 1).reshape(x.shape[1], -1).astype(float)
-    scatter = steps[others] @ steps.T
-    weights = np.linalg.lstsq(scatter[:, others], scatter[:, rows], rcond=1e-8)[0]
-    part[:, rows] = x[:, rows] - weights.T @ x[:, others]
-    return part
+    diffs_by_channel = np.diff(x).swapaxes(0, 1).reshape(x.shape[1], -1).astype(float)
+    covariance = diffs_by_channel[others] @ diffs_by_channel.T  # (other channel, any channel)
+    weights = np.linalg.lstsq(covariance[:, others], covariance[:, rows], rcond=1e-8)[0]
+    residual[:, rows] = x[:, rows] - weights.T @ x[:, others]
+    return residual
 
 
 def accuracy_without_trials(
@@ -194,26 +203,25 @@ def accuracy_without_trials(
     return (rows["label"] == rows["predicted"]).groupby(rows["subject"]).mean()
 
 
-def _summarise_drop(rows: pd.DataFrame) -> AccuracyDrop:
-    """Compute how much accuracy is lost when one part of the signal is replaced.
+def _summarise_drop(outcomes: pd.DataFrame) -> AccuracyDrop:
+    """Compute how much accuracy is lost when part of the signal, such as one band, is replaced.
 
-    A part, such as a frequency band, is replaced by the same part of another trial. `rows` has a
-    row for each test trial. Its columns `intact` and `without` say whether the prediction was
-    correct before and after the replacement. For the confidence interval, all windows of one trial
-    count as one observation.
+    `outcomes` has a row for each prediction. Its columns `correct_before` and `correct_after` say
+    whether the prediction was correct before and after the replacement.
     """
-    rows = rows.astype({"intact": float, "without": float})
-    means = rows.groupby("subject")[["intact", "without"]].mean()
-    trial_losses = (
-        (rows["intact"] - rows["without"]).groupby([rows["subject"], rows["group"]]).mean()
-    )
-    by_subject, subject_losses = trial_losses.groupby("subject"), means["intact"] - means["without"]
-    margin = 1.96 * np.sqrt((by_subject.var() / by_subject.size()).sum()) / max(len(means), 1)
-    has_enough = len(trial_losses) >= _MIN_TRIALS_FOR_INTERVAL
-    interval = (
-        (float(subject_losses.mean() - margin), float(subject_losses.mean() + margin))
-        if has_enough
-        else None
-    )
-    intact, without = means.mean()
-    return AccuracyDrop(intact, without, interval, subject_losses.to_dict())
+    outcomes = outcomes.astype({"correct_before": float, "correct_after": float})
+    accuracies = outcomes.groupby("subject")[["correct_before", "correct_after"]].mean()
+    drop_by_subject = accuracies["correct_before"] - accuracies["correct_after"]
+
+    # Rows of one `group`, such as windows of one trial, are not independent. So they count once.
+    drops = outcomes["correct_before"] - outcomes["correct_after"]
+    independent_drops = drops.groupby([outcomes["subject"], outcomes["group"]]).mean()
+    interval = None
+    if len(independent_drops) >= _MIN_TRIALS_FOR_INTERVAL:
+        by_subject = independent_drops.groupby("subject")
+        variance_of_subject_means = by_subject.var() / by_subject.size()
+        n_subjects, mean_drop = len(accuracies), drop_by_subject.mean()
+        half_width = _Z_FOR_95_PERCENT * np.sqrt(variance_of_subject_means.sum()) / n_subjects
+        interval = float(mean_drop - half_width), float(mean_drop + half_width)
+    accuracy_before, accuracy_after = accuracies.mean()
+    return AccuracyDrop(accuracy_before, accuracy_after, interval, drop_by_subject.to_dict())

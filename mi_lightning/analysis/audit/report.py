@@ -28,6 +28,8 @@ from mi_lightning.runs.tables import write_json
 
 log = logging.getLogger(__name__)
 PAGE, RESULTS = "report.html", "audit.json"
+# These checks look at one part of the signal: "eyes", "muscle" and "before_cue".
+_SIGNAL_CHECKS = set(reliance.SIGNAL_PARTS_BY_CHECK)
 TITLES = {
     "order": "Order",
     "before_cue": "Before the cue",
@@ -64,51 +66,59 @@ def write_audit(
             "protocol=within_session, and audit that run."
         )
     check_output_paths(out / PAGE, [out / RESULTS])
-    design, notes, drops = _load_tested_design(run, data_path), [], {}
+    design, notes = _load_tested_design(run, data_path), []
+    # This says how much accuracy the decoders lose without each band, channel group or time span.
+    accuracy_drops = {}
     log.info("Running the checks")
     audit = run_checks(design)
     try:
-        drops = reliance.measure_reliance(run, design, data_path, trust_code)
+        accuracy_drops = reliance.measure_reliance(run, design, data_path, trust_code)
     except UserError as error:
         notes.append(
             "The audit checked the data for confounds, but could not test which parts of the "
             f"signal the decoders rely on. {error}"
         )
-    if _test_trials_differ(run, design):
+    if _rebuilt_folds_differ(run, design):
         notes.append(
             "The audit rebuilt the folds from the run's settings. In some folds, the rebuilt test "
             "trials differ from those in predictions.csv. The audit checks the rebuilt folds, so "
             "its findings may not apply exactly to the run's reported score."
         )
     result = Result(run, run.name)
-    level = _test_against_chance(result, design)
-    uses = {name: _describe_use(name, audit, run, drops) for name in audit.findings}
-    if level["exceeded"]:
-        verdict = _verdict(audit.findings, uses)
-        if SLOW in drops and drops[SLOW].is_clear and not audit.findings["eyes"].flagged:
-            verdict += " " + _slow_wave_warning(design, drops[SLOW])
+    chance_test = _test_against_chance(result, design)
+    reliance_by_check = {
+        name: _describe_reliance(name, audit, run, accuracy_drops) for name in audit.findings
+    }
+    is_above_chance = chance_test["exceeded"]
+    if is_above_chance:
+        verdict = _summarise_findings(audit.findings, reliance_by_check)
+        relies_on_slow_waves = SLOW in accuracy_drops and accuracy_drops[SLOW].is_significant
+        if relies_on_slow_waves and not audit.findings["eyes"].flagged:
+            verdict += " " + _slow_wave_warning(design, accuracy_drops[SLOW])
     else:
-        audit = replace(audit, findings=_without_filter_advice(audit.findings))
+        # Advice to remove a confound from the signal is useless if the decoders score at chance.
+        audit = replace(audit, findings=_without_signal_advice(audit.findings))
         verdict = (
             "This score is not clearly above chance, so the decoders may have learnt nothing: "
             f"their balanced accuracy is {result.balanced_accuracy.mean():.1%}, and guessing gives "
-            f"{level['balanced_accuracy']:.1%} (p = {level['p']:.2f}). "
-            + _verdict(audit.findings, {})
+            f"{chance_test['balanced_accuracy']:.1%} (p = {chance_test['p']:.2f}). "
+            + _summarise_findings(audit.findings, reliance_by_check={})
         )
     results = {
         "run": result.label,
         "accuracy": float(result.accuracy.mean()),
-        "chance": level,
+        "chance": chance_test,
         "verdict": verdict,
         "notes": notes,
         "checks": {
-            name: _check_record(finding, uses[name]) for name, finding in audit.findings.items()
+            name: _check_record(finding, reliance_by_check[name])
+            for name, finding in audit.findings.items()
         },
-        "taken_away": {name: asdict(drop) for name, drop in drops.items()},
+        "taken_away": {name: asdict(drop) for name, drop in accuracy_drops.items()},
     }
     with style.styled():
         title = f"Audit of {result.label}"
-        write_page(out / PAGE, title, notes, _sections(audit, results, drops))
+        write_page(out / PAGE, title, notes, _sections(audit, results, accuracy_drops))
     write_json(results, out / RESULTS)
     return results
 
@@ -118,23 +128,27 @@ def describe_score(results: dict[str, Any]) -> str:
 
     `results` is the contents of `audit.json`.
     """
-    level = results["chance"]
-    judgement = "" if level["exceeded"] else " That score is not clearly better than guessing."
+    chance_test = results["chance"]
+    is_above_chance = chance_test["exceeded"]
+    judgement = "" if is_above_chance else " That score is not clearly better than guessing."
     return (
         f"{results['run']} scores {results['accuracy']:.1%}, where chance is "
-        f"{level['accuracy']:.1%}.{judgement}"
+        f"{chance_test['accuracy']:.1%}.{judgement}"
     )
 
 
-def _check_record(finding: Finding, use: dict[str, Any] | None) -> dict[str, Any]:
-    """Return one check's entry in `audit.json`. `use` says if the decoders use the confound."""
+def _check_record(finding: Finding, reliance_record: dict[str, Any] | None) -> dict[str, Any]:
+    """Return one check's entry in `audit.json`.
+
+    `reliance_record` describes how much the decoders rely on the confound, if that is known.
+    """
     return {
         "flagged": finding.flagged,
         "verdict": finding.verdict,
         "sentence": finding.text,
-        "cure": finding.overrides,
+        "cure": finding.overrides,  # These are the settings that avoid the confound.
         **finding.metrics,
-        "use": use,
+        "use": reliance_record,
         "subjects": finding.subjects,
     }
 
@@ -158,52 +172,56 @@ def _load_tested_design(run: Run, data_path: str | None) -> Design:
     return design
 
 
-def _test_trials_differ(run: Run, design: Design) -> bool:
+def _rebuilt_folds_differ(run: Run, design: Design) -> bool:
     """Return whether the test trials in `design` differ from those in `predictions.csv`.
 
     `design` holds the trials and the folds that the audit rebuilt from the run's settings.
     """
+    table = design.trials.table
+    row_numbers = table[TRIAL_COLUMNS].assign(row=table.index)
     tested = run.predictions.drop_duplicates(["fold", *TRIAL_COLUMNS])
-    rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL_COLUMNS)
-    stored = {name: np.sort(entry) for name, entry in rows.groupby("fold")["index"]}
-    return not all(np.array_equal(stored.get(f.name, []), np.sort(f.test)) for f in design.folds)
+    tested = tested.merge(row_numbers, how="left", on=TRIAL_COLUMNS)
+    saved_rows_by_fold = {name: np.sort(rows) for name, rows in tested.groupby("fold")["row"]}
+    for fold in design.folds:
+        if not np.array_equal(saved_rows_by_fold.get(fold.name, []), np.sort(fold.test)):
+            return True
+    return False
 
 
 def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
-    """Return the run's chance levels, and a test of its score against guessing.
-
-    In the test, the windows of one trial count once.
-    """
+    """Return the scores that guessing would reach, and a test of whether the run beats guessing."""
     rows = result.predictions
-    if not _test_trials_differ(result.run, design):
+    # Windows of one trial are not independent, so they get one trial number and count once. Only
+    # `design` knows which windows belong together, so it must match the saved predictions.
+    if not _rebuilt_folds_differ(result.run, design):
         rows = rows.merge(design.trials.table[[*TRIAL_COLUMNS, "group"]], on=TRIAL_COLUMNS)
         rows["trial"] = rows.groupby(["group", "label"]).ngroup()
     p = chance.p_of_guessing(rows)
+    chance_levels = result.versus_chance
     return {
-        "accuracy": result.versus_chance.accuracy,
-        "balanced_accuracy": result.versus_chance.balanced_accuracy,
+        "accuracy": chance_levels.accuracy,
+        "balanced_accuracy": chance_levels.balanced_accuracy,
         "p": p,
         "exceeded": p < chance.ALPHA,
     }
 
 
-def _without_filter_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
-    """Return the findings without the advice of the eyes, muscle and before_cue checks.
+def _without_signal_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
+    """Return the findings without any advice to remove part of the signal, as a filter does.
 
-    These three checks advise how to remove their confound from the signal, for example with a
-    filter. That is useless if the decoders score at chance.
+    The checks for eyes, muscles and signal before the cue give such advice.
     """
     return {
-        name: finding.with_advice("", []) if name in reliance.PARTS_BY_CHECK else finding
+        name: finding.with_advice("", []) if name in _SIGNAL_CHECKS else finding
         for name, finding in findings.items()
     }
 
 
-def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
+def _summarise_findings(findings: dict[str, Finding], reliance_by_check: dict[str, Any]) -> str:
     """Return a few sentences that summarise the checks, and what the decoders rely on.
 
-    `findings` and `uses` are both keyed by the name of the check. An entry of `uses` says whether
-    the decoders rely on that check's confound.
+    Both dicts are keyed by the name of the check, such as "eyes". In `reliance_by_check`, the entry
+    `relied_on` says whether the decoders lose accuracy without the signal that the check examines.
     """
     flagged = [name for name, finding in findings.items() if finding.flagged]
     doubtful = [name for name, finding in findings.items() if finding.caution]
@@ -218,11 +236,13 @@ def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
     elif not doubtful:
         sentences.append("No confound was found.")
     for name in flagged:
-        use = uses.get(name)
-        if name in reliance.PARTS_BY_CHECK and use and use["relied_on"] is not None:
-            relation = "rely on" if use["relied_on"] else "show no clear reliance on"
-            part = _lower_first_letter(reliance.PARTS_BY_CHECK[name][0])
-            sentences.append(f"The decoders {relation} the signal {part}.")
+        record = reliance_by_check.get(name)
+        if name in _SIGNAL_CHECKS and record and record["relied_on"] is not None:
+            relation = "rely on" if record["relied_on"] else "show no clear reliance on"
+            band_or_time = reliance.SIGNAL_PARTS_BY_CHECK[name][0]  # An example is "Below 4 Hz".
+            sentences.append(
+                f"The decoders {relation} the signal {_lower_first_letter(band_or_time)}."
+            )
     if doubtful:
         sentences.append(f"These checks suspect a confound: {format_list(doubtful)}.")
     if unanswered:
@@ -251,19 +271,25 @@ def _slow_wave_warning(design: Design, drop: AccuracyDrop) -> str:
     return warning
 
 
-def _describe_use(
-    name: str, audit: Audit, run: Run, drops: dict[str, AccuracyDrop]
+def _describe_reliance(
+    name: str, audit: Audit, run: Run, accuracy_drops: dict[str, AccuracyDrop]
 ) -> dict[str, Any] | None:
-    """Describe whether the decoders use the confound that the check `name` looks for.
+    """Describe how much the decoders rely on the confound that one check looks for.
+
+    Args:
+        name: The check's name, such as "eyes".
+        audit: The results of the checks.
+        run: The audited run.
+        accuracy_drops: The accuracy that the decoders lose without each frequency band, group of
+            channels or time span. It is empty if the decoders could not be tested.
 
     Returns:
-        A dict that `audit.json` stores under the check's key `use`. It has a `sentence` for the
-        report. It may also have `score`, the accuracy without the confound, and the flag
-        `relied_on`. None if there is nothing to report.
+        A dict with a `sentence` for the report. It may also have `score`, the accuracy without the
+        confound, and the flag `relied_on`. None if there is nothing to report.
     """
     finding = audit.findings[name]
-    if name in reliance.PARTS_BY_CHECK:
-        return _describe_signal_use(name, drops) if drops else None
+    if name in _SIGNAL_CHECKS:
+        return _describe_reliance_on_signal(name, accuracy_drops) if accuracy_drops else None
     if name == "order" and finding.overrides:
         return {
             "sentence": (
@@ -271,7 +297,7 @@ def _describe_use(
                 "measure that, train again with the suggested split and compare the two scores."
             )
         }
-    if name != "duplicates" or not finding.flagged or _test_trials_differ(run, audit.design):
+    if name != "duplicates" or not finding.flagged or _rebuilt_folds_differ(run, audit.design):
         return None
     score = float(
         reliance.accuracy_without_trials(run.predictions, finding.metrics["leaked"]).mean()
@@ -283,35 +309,39 @@ def _describe_use(
     return None if np.isnan(score) else {"sentence": sentence, "score": score}
 
 
-def _describe_signal_use(name: str, drops: dict[str, AccuracyDrop]) -> dict[str, Any]:
+def _describe_reliance_on_signal(
+    name: str, accuracy_drops: dict[str, AccuracyDrop]
+) -> dict[str, Any]:
     """Describe the accuracy that the decoders lose without the signal that one check examines.
 
     For example, if `name` is "eyes", the result describes the loss without the signal below 4 Hz,
     and the loss without the frontal channels.
     """
-    part, *regions = reliance.PARTS_BY_CHECK[name]
-    if part not in drops:
+    # For "eyes", these are the names "Below 4 Hz" and ["Frontal channels"].
+    band_or_time, *channel_groups = reliance.SIGNAL_PARTS_BY_CHECK[name]
+    if band_or_time not in accuracy_drops:
         sentence = (
             "The decoders cannot use this confound, because their input contains no signal "
-            f"{_lower_first_letter(part)}."
+            f"{_lower_first_letter(band_or_time)}."
         )
         return {"sentence": sentence, "relied_on": False}
-    drop = drops[part]
-    if drop.is_clear is None:
+    drop = accuracy_drops[band_or_time]
+    has_enough_trials = drop.is_significant is not None
+    if not has_enough_trials:
         judgement = "There are too few trials to judge the difference."
-    elif drop.is_clear:
+    elif drop.is_significant:
         judgement = "That loss is statistically significant."
     else:
         judgement = "That loss is not statistically significant."
     sentence = (
-        f"Without the signal {_lower_first_letter(part)} the decoders score {drop.without:.1%} "
-        f"instead of {drop.intact:.1%}. {judgement}"
+        f"Without the signal {_lower_first_letter(band_or_time)} the decoders score "
+        f"{drop.without:.1%} instead of {drop.intact:.1%}. {judgement}"
     )
-    for region in regions:
-        if drop.interval and region in drops:
-            score = drops[region].without
-            sentence += f" Without the {_lower_first_letter(region)} they score {score:.1%}."
-    return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_clear}
+    for channel_group in channel_groups:
+        if has_enough_trials and channel_group in accuracy_drops:
+            score = accuracy_drops[channel_group].without
+            sentence += f" Without the {_lower_first_letter(channel_group)} they score {score:.1%}."
+    return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_significant}
 
 
 def _lower_first_letter(name: str) -> str:
@@ -319,11 +349,22 @@ def _lower_first_letter(name: str) -> str:
 
 
 def _sections(
-    audit: Audit, results: dict[str, Any], drops: dict[str, AccuracyDrop]
+    audit: Audit, results: dict[str, Any], accuracy_drops: dict[str, AccuracyDrop]
 ) -> list[ReportSection]:
-    """Build the sections of the page. `results` is the contents of `audit.json`."""
+    """Build the sections of the HTML page.
+
+    Args:
+        audit: The results of the checks.
+        results: The contents of `audit.json`.
+        accuracy_drops: The accuracy that the decoders lose without each frequency band, group of
+            channels or time span. It is empty if the decoders could not be tested.
+    """
     summary = f"{describe_score(results)} {results['verdict']}"
-    plots = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
+    plots = [
+        figures.plot_accuracy_over_time(audit),
+        figures.plot_accuracy_by_band(audit),
+        *figures.plot_accuracy_over_scalp(audit),
+    ]
     notes = []
     if audit.findings["order"].flagged:
         notes.append(
@@ -336,13 +377,16 @@ def _sections(
             "Findings", summary, parts=[_checks_table(results["checks"]), _subjects_table(audit)]
         ),
         ReportSection(
-            "Where the class can be read",
+            "Which signals predict the class",
             notes=notes,
-            parts=[*plots, figures.labels_over_time(audit.design)],
+            parts=[*plots, figures.plot_label_sequence(audit.design)],
         ),
     ]
-    if drops:
-        parts: list[ReportTable | style.Plot] = [figures.losses(drops), _drops_table(drops)]
+    if accuracy_drops:
+        parts: list[ReportTable | style.Plot] = [
+            figures.plot_accuracy_drops(accuracy_drops),
+            _accuracy_drops_table(accuracy_drops),
+        ]
         sections.append(ReportSection("What the decoders rely on", parts=parts))
     return sections
 
@@ -393,17 +437,18 @@ def _subjects_table(audit: Audit) -> ReportTable:
     )
 
 
-def _drops_table(drops: dict[str, AccuracyDrop]) -> ReportTable:
-    """Tabulate the decoders' accuracy with and without each part of the signal."""
+def _accuracy_drops_table(accuracy_drops: dict[str, AccuracyDrop]) -> ReportTable:
+    """Tabulate the decoders' accuracy with and without each band, channel group or time span."""
     return ReportTable(
         "taken-away",
         "With a part taken away",
         "The decoders that were trained with the run's first random seed are tested again, "
-        "without retraining. In each row, one part of the signal is replaced by the same part of "
-        "another trial of the session. The replacement can mislead a decoder. So the losses of "
-        "several rows cannot be added, and a decoder that was trained without the part may lose "
+        "without retraining. In each row, one part of the signal (a frequency band, a group of "
+        "channels or a time span) is replaced by the same part of another trial of the session. "
+        "That removes information, but may also add evidence for a wrong class. So the drops in "
+        "accuracy cannot be added up, and a decoder that was trained without the part may lose "
         "less.",
-        ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
+        ["Part", "Intact (%)", "Without (%)", "Accuracy lost", "95% interval"],
         [
             [
                 name,
@@ -412,6 +457,6 @@ def _drops_table(drops: dict[str, AccuracyDrop]) -> ReportTable:
                 percent(drop.intact - drop.without),
                 interval(drop.interval) if drop.interval else MISSING,
             ]
-            for name, drop in drops.items()
+            for name, drop in accuracy_drops.items()
         ],
     )

@@ -1,17 +1,16 @@
 """Tests whether a simple classifier does better on true than shuffled labels (a permutation test).
 
-The classifier is called a probe. A "unit" is one EEG trial with all its windows.
+The classifier is called a probe. It gives each test trial a vote for each class, which is higher
+for a more likely class. The votes are linear in the training labels, so one matrix product retrains
+the probe on all shuffles. Every fold is retrained for each shuffle, which keeps the test valid
+although folds share trials.
 
-A probe's votes for the classes are linear in the training labels, so one matrix product retrains it
-on all shuffles. Every fold is retrained for each shuffle, which keeps the test valid although folds
-share trials.
-
-A "labelling" is one assignment of labels to the units. The first is the true one, and the others
-are shuffles of it.
+An axis called "labelling" has the true labels first, and then each shuffle of them.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from math import lgamma, log
 from statistics import NormalDist
 from typing import Any
@@ -29,31 +28,32 @@ N_SHUFFLES = 499
 MIN_EFFECT = 0.1
 # A score is "far above chance" if guessing reaches it at most this often.
 FAR_ABOVE_CHANCE_ALPHA = 0.001
-# A voter takes 1 for each training unit in a class and 0 for the others, as (train, labelling). It
-# returns the votes for that class, as (test, labelling). A class that has every training unit gets
-# a vote of zero, so the votes for all classes add up to zero.
-Voter = Callable[[np.ndarray], np.ndarray]
-# A probe takes the indices of the training units and of the test units, and returns their voter.
-Probe = Callable[[np.ndarray, np.ndarray], Voter]
+# A vote function takes 1 for each training trial in a class and 0 for the others, as
+# (train, labelling). It returns the votes for that class, as (test, labelling). A class that has
+# every training trial gets a vote of zero, so the votes for all classes add up to zero.
+VoteFunction = Callable[[np.ndarray], np.ndarray]
+# A probe takes the indices of the training and the test trials, and returns a vote function.
+Probe = Callable[[np.ndarray, np.ndarray], VoteFunction]
 
 
 @dataclass(frozen=True)
 class ProbeScores:
     """The scores of a simple classifier (a "probe") with the true labels and with shuffled ones.
 
-    A "labelling" is the true labels or one shuffle. A "unit" is one trial with all its windows.
+    In the first two arrays, row 0 is for the true labels, and each other row is for one shuffle.
+    Each column is a subject.
 
     Attributes:
         subjects: The subjects that were tested.
-        margin: The mean vote for the right class, as (labelling, subject). This is what is tested.
-        accuracy: The balanced accuracy, as (labelling, subject).
-        counts: The number of tested units, as (subject, class).
+        margin: The classifier's mean output for the correct class. This is the test statistic.
+        accuracy: The balanced accuracy.
+        n_trials: The number of test trials, as (subject, class).
     """
 
     subjects: list[str]
     margin: np.ndarray
     accuracy: np.ndarray
-    counts: np.ndarray
+    n_trials: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -61,17 +61,19 @@ class PermutationResult:
     """The result of testing a simple classifier (a "probe") against shuffled labels.
 
     Attributes:
-        flagged: Whether the probe predicts the class, over all subjects or in at least one.
+        beats_shuffled_labels: Whether the probe is significantly better with the true labels, by
+            enough to matter, over all subjects or in at least one.
         metrics: The `score`, `shuffled` score, `chance` level, `p` and `n_trials` over all
             subjects.
         subjects: Each subject's `flagged`, `score`, `shuffled`, `p` and `n_trials`.
-        above_chance: The subjects in whom the probe scores far above chance.
+        subjects_far_above_chance: The subjects in whom the probe scores far above guessing,
+            whether or not it also does so with shuffled labels.
     """
 
-    flagged: bool
+    beats_shuffled_labels: bool
     metrics: dict[str, Any]
     subjects: dict[str, dict[str, Any]]
-    above_chance: list[str]
+    subjects_far_above_chance: list[str]
 
     @property
     def evidence(self) -> str:
@@ -88,83 +90,96 @@ def score(
     design: Design,
     splits: list[Split],
     probe: Probe,
-    labellings: np.ndarray,
-    random_voter: bool = False,
+    true_and_shuffled: np.ndarray,
+    sample_prediction: bool = False,
 ) -> ProbeScores:
-    """Train and test a probe on every split, with the true labels and with each shuffle.
-
-    A probe is a small decoder that gives each test unit a vote for each class. A unit is one trial
-    with all its windows.
+    """Train and test a small classifier on every fold, with the true labels and with each shuffle.
 
     Args:
-        design: The run's trials and folds, with the table of units.
-        splits: The training and test units of each fold. No unit may be tested twice.
-        probe: The probe to score.
-        labellings: The class indices, as (unit, labelling). The first column contains the true
-            labels, and the other columns contain shuffles.
-        random_voter: If False, the class with the highest vote is predicted. If True, the
-            prediction is the label of one random training unit among those that vote, and the
-            expected accuracy of that prediction is returned.
+        design: The run's trials and folds.
+        splits: The training and test trials of each fold. No trial may be tested twice.
+        probe: The classifier. For each test trial, it outputs a number (a vote) for each class.
+        true_and_shuffled: The class indices, with a row for each trial. The first column contains
+            the true labels. Each further column, if there is any, contains a shuffle of them.
+        sample_prediction: If False, the class with the highest vote is predicted. If True, the
+            class is drawn at random according to the votes, and the expected accuracy is returned.
     """
-    n_classes, subject_of = len(design.trials.classes), design.units["subject"].to_numpy()
-    margins, right = np.zeros((2, *labellings.shape), np.float32)
+    n_classes = len(design.trials.classes)
+    correct_class_votes, correctness = np.zeros((2, *true_and_shuffled.shape), np.float32)
     for train, test in splits:
-        voter, train_labels = probe(train, test), labellings[train]
-        others = [voter((train_labels == c).astype(np.float32)) for c in range(1, n_classes)]
-        votes = np.stack([-np.sum(others, 0), *others], dtype=np.float32)
-        margins[test] = np.take_along_axis(votes, labellings[test][None], 0)[0]
-        if random_voter:
-            shares = np.stack([(train_labels == c).mean(0) for c in range(n_classes)])
-            # A vote is relative to the class's share of the training units, so that is added back.
-            true_share = np.take_along_axis(shares, labellings[test], 0)
-            right[test] = (margins[test] + true_share).clip(0, 1)
+        train_labels, test_labels = true_and_shuffled[train], true_and_shuffled[test]
+        votes = _votes_by_class(probe(train, test), train_labels, n_classes)
+        correct_class_votes[test] = np.take_along_axis(votes, test_labels[None], axis=0)[0]
+        if sample_prediction:
+            # A vote plus the class's share of the training trials is the class's probability.
+            shares = np.stack([(train_labels == c).mean(axis=0) for c in range(n_classes)])
+            correct_class_share = np.take_along_axis(shares, test_labels, axis=0)
+            correctness[test] = (correct_class_votes[test] + correct_class_share).clip(0, 1)
         else:
-            top_vote = votes.max(0)
-            # If the true class ties with one other class, the prediction counts as half right.
-            right[test] = (margins[test] == top_vote) / (votes == top_vote).sum(0)
-    tested = np.concatenate([test for _, test in splits])
-    places = pd.Series(tested).groupby(subject_of[tested]).indices
-    rows = {subject: tested[places[subject]] for subject in design.subjects if subject in places}
+            top_vote = votes.max(axis=0)
+            # If the correct class ties with one other class, the prediction counts as half right.
+            n_tied_classes = (votes == top_vote).sum(axis=0)
+            correctness[test] = (correct_class_votes[test] == top_vote) / n_tied_classes
+
+    test_trials_by_subject = _test_trials_by_subject(design, splits)
+    mean_votes, accuracies, n_trials = [], [], []
+    for rows in test_trials_by_subject.values():
+        labels = true_and_shuffled[rows]
+        mean_votes.append(correct_class_votes[rows].mean(axis=0))
+        accuracies.append(_balanced_accuracy(labels, correctness[rows], n_classes))
+        n_trials.append(np.bincount(labels[:, 0], minlength=n_classes))
     return ProbeScores(
-        list(rows),
-        np.stack([margins[entry].mean(0) for entry in rows.values()], 1),
-        np.stack(
-            [
-                _balanced_accuracy(labellings[entry], right[entry], n_classes)
-                for entry in rows.values()
-            ],
-            1,
-        ),
-        np.array(
-            [np.bincount(labellings[entry, 0], minlength=n_classes) for entry in rows.values()]
-        ),
+        list(test_trials_by_subject),
+        np.stack(mean_votes, axis=1),
+        np.stack(accuracies, axis=1),
+        np.array(n_trials),
     )
 
 
-def _balanced_accuracy(labels: np.ndarray, right: np.ndarray, n_classes: int) -> np.ndarray:
+def _votes_by_class(vote_for: VoteFunction, train_labels: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return a classifier's output (its vote) for each class, as (class, test trial, column).
+
+    Each column of `train_labels` is one version of the training labels: true or shuffled.
+    `vote_for` receives a mask of the training trials of one class, and returns that class's votes.
+    """
+    later_classes = [vote_for((train_labels == c).astype(np.float32)) for c in range(1, n_classes)]
+    # The votes for all classes add up to zero, so the first class needs no computation of its own.
+    first_class = -np.sum(later_classes, axis=0)
+    return np.stack([first_class, *later_classes], dtype=np.float32)
+
+
+def _test_trials_by_subject(design: Design, splits: list[Split]) -> dict[str, np.ndarray]:
+    """Return the indices of each tested subject's test trials, from all folds together."""
+    tested = np.concatenate([test for _, test in splits])
+    subject_of_trial = design.units["subject"].to_numpy()
+    positions = pd.Series(tested).groupby(subject_of_trial[tested]).indices
+    return {name: tested[positions[name]] for name in design.subjects if name in positions}
+
+
+def _balanced_accuracy(labels: np.ndarray, correctness: np.ndarray, n_classes: int) -> np.ndarray:
     """Return the balanced accuracy for each column of `labels`.
 
     `labels` contains class indices, with a row for each trial. One column holds the true labels,
-    and each other column holds a shuffle of them. `right` has the same shape, and says how correct
-    each prediction was, from 0 to 1.
+    and each other column holds a shuffle of them. `correctness` has the same shape, and says how
+    correct each prediction was, from 0 to 1.
     """
-    members = labels == np.arange(n_classes)[:, None, None]
-    counts = members.sum(1)
-    return ((members * right).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
+    is_in_class = labels == np.arange(n_classes)[:, None, None]
+    counts = is_in_class.sum(1)
+    return ((is_in_class * correctness).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
 
 
-def shuffled(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Return the true labels followed by their shuffles, as (unit, labelling).
+def add_shuffles(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """Return a matrix whose first column is `y`, and whose other columns are shuffles of `y`.
 
     Args:
-        y: The class index of each unit, which is one trial with all its windows.
-        strata: A number for each unit. Labels are shuffled only among units with the same number.
+        y: The class index of each trial.
+        strata: A number for each trial. Labels are shuffled only among trials with the same number.
     """
     rng = np.random.default_rng(0)
-    labellings = np.repeat(y.astype(np.int16)[:, None], N_SHUFFLES + 1, axis=1)
+    true_and_shuffled = np.repeat(y.astype(np.int16)[:, None], N_SHUFFLES + 1, axis=1)
     for rows in pd.Series(strata).groupby(strata).indices.values():
-        labellings[rows, 1:] = rng.permuted(labellings[rows, 1:], axis=0)
-    return labellings
+        true_and_shuffled[rows, 1:] = rng.permuted(true_and_shuffled[rows, 1:], axis=0)
+    return true_and_shuffled
 
 
 def can_be_shuffled(y: np.ndarray, strata: np.ndarray) -> bool:
@@ -178,7 +193,7 @@ def can_be_shuffled(y: np.ndarray, strata: np.ndarray) -> bool:
     return log_permutations - sum(lgamma(n + 1) for n in counts) > log(N_SHUFFLES)
 
 
-def standardised(values: np.ndarray) -> np.ndarray:
+def z_scores(values: np.ndarray) -> np.ndarray:
     """Return z-scores over the first axis of `values`.
 
     Along that axis, the first entry comes from the true labels and the others from shuffled labels.
@@ -190,85 +205,100 @@ def standardised(values: np.ndarray) -> np.ndarray:
 
 
 def permutation_test(
-    scores: ProbeScores, min_margin: float = -np.inf, other_probes: Sequence[ProbeScores] = ()
+    scores: ProbeScores, min_statistic: float = -np.inf, other_probes: Sequence[ProbeScores] = ()
 ) -> PermutationResult:
-    """Decide whether a probe does better with the true labels than with shuffled ones.
+    """Decide whether a small classifier does better with the true labels than with shuffled ones.
 
-    A probe is a small decoder that reads only a suspected confound. For each trial, it gives every
-    class a number, called a vote, which is higher for a more likely class. The test statistic is
-    the margin, which is the mean vote for the correct class. With several subjects there are two
-    tests, each at half of `ALPHA`. One tests the mean margin over subjects. The other tests the
-    highest margin of any subject, so it finds a confound that only one subject has. The second test
-    also gives each subject a p value that is corrected for the number of subjects (Westfall and
-    Young).
+    With several subjects there are two tests, each at half of `ALPHA`. One tests the mean over
+    subjects. The other tests the best subject, so it finds an effect that only one subject has. It
+    also gives each subject a p value, corrected for the number of subjects (Westfall and Young).
 
     Args:
-        scores: A probe's scores with the true and the shuffled labels.
-        min_margin: A margin below this is too small to matter.
-        other_probes: The scores of the check's other probes, on the same shuffles. For each
-            shuffle, the best result of all probes is used, so the p values are also corrected for
-            the number of probes.
+        scores: The classifier's scores. In each array, row 0 is for the true labels, each other row
+            is for one shuffle, and each column is a subject. The test statistic is the classifier's
+            mean output for the correct class.
+        min_statistic: A test statistic below this is too small to matter.
+        other_probes: The scores of other classifiers that were tried for the same question, with
+            the same shuffles. The p values are corrected for trying them all.
     """
-    z = standardised(scores.margin)
-    every_z = [z, *(standardised(other.margin) for other in other_probes)]
-    best_mean = np.max([standardised(each.mean(1)) for each in every_z], 0)
-    highest = np.max([each.max(1) for each in every_z], 0)
-    varies = np.ptp(z, axis=0) > 0
+    statistic = scores.margin
+    z = z_scores(statistic)
+    true_statistic, true_z = statistic[0], z[0]
+    # Each null distribution has, for each shuffle, the best result of any classifier.
+    z_by_probe = [z, *(z_scores(other.margin) for other in other_probes)]
+    null_of_mean = np.max([z_scores(probe_z.mean(axis=1)) for probe_z in z_by_probe], axis=0)
+    null_of_best_subject = np.max([probe_z.max(axis=1) for probe_z in z_by_probe], axis=0)
     n_tests = 1 if len(scores.subjects) == 1 else 2
 
     def p_value(observed: float, null: np.ndarray) -> float:
         """Return the fraction of `null` that reaches `observed`, corrected for the two tests."""
         return min(n_tests * float(np.mean(null >= observed - 1e-4)), 1.0)
 
+    is_large = true_statistic >= min_statistic
+    can_be_tested = (
+        np.ptp(z, axis=0) > 0
+    )  # This is False for a subject if no shuffle has an effect.
     subjects = {}
     for i, name in enumerate(scores.subjects):
-        p = p_value(z[0, i], highest)
+        p = p_value(true_z[i], null_of_best_subject)
         subjects[name] = {
-            "flagged": bool(p <= ALPHA and scores.margin[0, i] >= min_margin)
-            if varies[i]
-            else None,
+            "flagged": bool(p <= ALPHA and is_large[i]) if can_be_tested[i] else None,
             "score": float(scores.accuracy[0, i]),
             "shuffled": float(scores.accuracy[1:, i].mean()),
-            "p": p if varies[i] else None,
-            "n_trials": int(scores.counts[i].sum()),
+            "p": p if can_be_tested[i] else None,
+            "n_trials": int(scores.n_trials[i].sum()),
         }
-    p_mean = p_value(standardised(z.mean(1))[0], best_mean)
-    is_mean_flagged = p_mean <= ALPHA and scores.margin[0].mean() >= min_margin
+    p_of_mean = p_value(z_scores(z.mean(axis=1))[0], null_of_mean)
+    is_mean_flagged = p_of_mean <= ALPHA and true_statistic.mean() >= min_statistic
+    is_any_subject_flagged = any(subject["flagged"] for subject in subjects.values())
     metrics = {
         "score": float(scores.accuracy[0].mean()),
         "shuffled": float(scores.accuracy[1:].mean()),
-        "chance": float(np.mean(1 / np.count_nonzero(scores.counts, axis=1))),
-        "p": min(p_mean, p_value(z[0].max(), highest)),
-        "n_trials": int(scores.counts.sum()),
+        "chance": float(np.mean(1 / np.count_nonzero(scores.n_trials, axis=1))),
+        "p": min(p_of_mean, p_value(true_z.max(), null_of_best_subject)),
+        "n_trials": int(scores.n_trials.sum()),
     }
-    flagged = bool(is_mean_flagged or any(entry["flagged"] for entry in subjects.values()))
-    matters = dict(zip(scores.subjects, scores.margin[0] >= min_margin, strict=True))
-    above_chance = [
-        name
-        for name in _far_above_chance(scores, FAR_ABOVE_CHANCE_ALPHA / len(every_z))
-        if matters[name]
-    ]
-    return PermutationResult(flagged, metrics, subjects, above_chance)
-
-
-def _far_above_chance(scores: ProbeScores, alpha: float) -> list[str]:
-    """Return the subjects whose balanced accuracy is far above guessing, at the level `alpha`.
-
-    `scores` are the results of a probe, which is a small decoder that reads only a suspected
-    confound. A subject is returned even if shuffled labels score equally well. If the mean over
-    subjects is far above guessing, all subjects are returned.
-    """
-    chance = 1 / np.count_nonzero(scores.counts, axis=1)
-    per_trial = np.divide(1, scores.counts, np.zeros(scores.counts.shape), where=scores.counts > 0)
-    variance = chance**3 * (1 - chance) * per_trial.sum(1)
-    excess, min_excess = scores.accuracy[0] - chance, MIN_EFFECT * (1 - chance)
-    n_subjects, quantile = len(chance), NormalDist().inv_cdf
-    # If the shuffles score well too, the score is not luck, even when there are few trials.
-    shuffles_score_well = np.mean(scores.accuracy[1:] - chance) >= 2 * min_excess.mean()
-    is_clear = excess.sum() > quantile(1 - alpha) * np.sqrt(variance.sum())
-    if excess.mean() >= min_excess.mean() and (is_clear or shuffles_score_well):
-        return scores.subjects
-    is_far = (excess >= min_excess) & (
-        excess > quantile(1 - alpha / n_subjects) * np.sqrt(variance)
+    is_far = _is_far_above_chance(scores, FAR_ABOVE_CHANCE_ALPHA / len(z_by_probe))
+    return PermutationResult(
+        beats_shuffled_labels=bool(is_mean_flagged or is_any_subject_flagged),
+        metrics=metrics,
+        subjects=subjects,
+        subjects_far_above_chance=list(compress(scores.subjects, is_far & is_large)),
     )
-    return [name for name, far in zip(scores.subjects, is_far, strict=True) if far]
+
+
+def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
+    """Return, for each subject, whether a classifier's balanced accuracy is far above guessing.
+
+    The gain over guessing must be large, and significant at the level `alpha`. If that is true of
+    the mean over subjects, the result is True for every subject.
+    """
+    true_accuracy, shuffled_accuracy = scores.accuracy[0], scores.accuracy[1:]
+    chance = 1 / np.count_nonzero(scores.n_trials, axis=1)
+    gain, min_gain = true_accuracy - chance, MIN_EFFECT * (1 - chance)
+    variance = _variance_of_guessing(scores.n_trials, chance)
+    n_subjects, normal_quantile = len(chance), NormalDist().inv_cdf
+
+    is_mean_significant = gain.sum() > normal_quantile(1 - alpha) * np.sqrt(variance.sum())
+    # Shuffling among nearby trials keeps any slow drift, so drift can predict the shuffled labels
+    # too. A gain that repeats over the shuffles is not luck, even if there are few trials.
+    is_gain_repeated = np.mean(shuffled_accuracy - chance) >= 2 * min_gain.mean()
+    if gain.mean() >= min_gain.mean() and (is_mean_significant or is_gain_repeated):
+        return np.ones(n_subjects, bool)
+    is_significant = gain > normal_quantile(1 - alpha / n_subjects) * np.sqrt(variance)
+    return (gain >= min_gain) & is_significant
+
+
+def _variance_of_guessing(n_trials: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Return, for each subject, the variance of the balanced accuracy of random guesses.
+
+    A class with n trials has a recall with the variance chance * (1 - chance) / n. Balanced
+    accuracy is the mean of 1 / chance such recalls, so its variance is the sum of their variances
+    times chance**2.
+
+    Args:
+        n_trials: The number of test trials, as (subject, class).
+        chance: For each subject, 1 divided by the number of classes that have test trials.
+    """
+    one_over_n = np.divide(1, n_trials, out=np.zeros(n_trials.shape), where=n_trials > 0)
+    return chance**3 * (1 - chance) * one_over_n.sum(axis=1)

@@ -49,23 +49,23 @@ def _steps_named(design: Design, *names: str) -> list[dict[str, Any]]:
     return [step for step in design.config.preprocess.steps if step["name"] in names]
 
 
-def _bandpass_override(design: Design, edge: str) -> list[str]:
-    """Return an override that changes one cut-off of the run's band-pass filter.
+def _bandpass_override(design: Design, cutoff_setting: str) -> list[str]:
+    """Return an override that gives the run's band-pass filter a new cut-off of 8 Hz or 30 Hz.
 
-    For example, the `edge` "low=8" becomes "preprocess.bandpass.low=8". That works only if the run
-    has exactly one band-pass step, and its band overlaps 8-30 Hz. Otherwise the override replaces
-    all band-pass steps by one 8-30 Hz filter, and keeps the other steps.
+    For example, the `cutoff_setting` "low=8" becomes "preprocess.bandpass.low=8". If the run has no
+    single band-pass filter that can be changed in this way, the override instead replaces all its
+    band-pass filters by one 8-30 Hz filter, which has both cut-offs.
     """
-    existing = _steps_named(design, "bandpass")
-    if (
-        len(existing) == 1
-        and existing[0].get("low", LOW_HZ) < HIGH_HZ
-        and existing[0].get("high", HIGH_HZ) > LOW_HZ
-    ):
-        return [f"preprocess.bandpass.{edge}"]
-    new = {"name": "bandpass", "low": LOW_HZ, "high": min(HIGH_HZ, int(0.45 * design.trials.sfreq))}
-    others = [step for step in design.config.preprocess.steps if step not in existing]
-    return [f"preprocess.steps={_format_value([new, *others])}"]
+    bandpasses = _steps_named(design, "bandpass")
+    if len(bandpasses) == 1:
+        low, high = bandpasses[0].get("low", LOW_HZ), bandpasses[0].get("high", HIGH_HZ)
+        # For a band outside 8-30 Hz, the new cut-off could put `low` above `high`.
+        if low < HIGH_HZ and high > LOW_HZ:
+            return [f"preprocess.bandpass.{cutoff_setting}"]
+    high = min(HIGH_HZ, int(0.45 * design.trials.sfreq))  # Stay below the Nyquist frequency.
+    new_bandpass = {"name": "bandpass", "low": LOW_HZ, "high": high}
+    other_steps = [step for step in design.config.preprocess.steps if step not in bandpasses]
+    return [f"preprocess.steps={_format_value([new_bandpass, *other_steps])}"]
 
 
 def _format_value(value: Any) -> str:

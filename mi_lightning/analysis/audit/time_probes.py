@@ -1,118 +1,159 @@
 """Classifiers (probes) that predict a trial's class from its recording time alone, without EEG.
 
-In each probe, the training trials in a window of time around a test trial vote for their own class.
+In each probe, the training trials that are near a test trial in time vote for their own class.
 `order.py` tests these probes.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.shuffling import Voter
+from mi_lightning.analysis.audit.shuffling import VoteFunction
 
 NEIGHBOURS = 4
-# Up to this many training units, votes come from a matrix. That is quicker than running sums, but
+# Up to this many training trials, votes come from a matrix. That is quicker than running sums, but
 # its size grows with the square of the trials.
 _MAX_UNITS_FOR_MATRIX = 1000
-# For each test unit, a window has a start and a stop index into the sorted training units.
-Window = tuple[np.ndarray, np.ndarray]
+_MIN_RADIUS_TRIALS = 1.5  # This always reaches the trial before and the trial after.
+_SAME_POSITION_RADIUS_TRIALS = 0.499
 
 
-def neighbours(design: Design, whole_run: bool, train: np.ndarray, test: np.ndarray) -> Voter:
-    """Return a function that predicts a test unit's class from the nearest training units.
+class IndexRange(NamedTuple):
+    """For each test trial, a range of the training trials after they were sorted by time."""
 
-    A unit is one trial with all its windows. The training units that were recorded closest in time
-    each vote for their own class. Only units of the nearest EEG run with training units vote. If
-    two EEG runs are equally near, units of both vote.
+    start: np.ndarray
+    stop: np.ndarray
+
+
+def neighbours(
+    design: Design, whole_run: bool, train: np.ndarray, test: np.ndarray
+) -> VoteFunction:
+    """Return a function that predicts each test trial's class from the nearest training trials.
+
+    The training trials that were recorded closest in time each vote for their own class. They all
+    come from the nearest EEG run that has training trials, or from two runs that are equally near.
 
     Args:
-        design: The trials and folds. Its table `units` has each unit's EEG run and place in time.
-        whole_run: If True, all training units of that EEG run vote. If False, only the nearest
-            `NEIGHBOURS` units vote. False is also used if the EEG run contains all the training
-            units, because the votes would then be the same for every test unit.
-        train: The units that may vote.
-        test: The units whose class is predicted.
+        design: The trials and folds.
+        whole_run: If True, all training trials of that EEG run vote. If False, only the nearest
+            `NEIGHBOURS` of them vote.
+        train: The indices of the training trials.
+        test: The indices of the test trials.
     """
-    run = design.units["run_index"].to_numpy()
-    time = np.lexsort([design.units["order_in_session"], run]).argsort()
-    order = np.argsort(time[train])
-    runs, times = run[train][order], time[train][order]
-    around = np.searchsorted(times, time[test])[:, None] + np.arange(-NEIGHBOURS, NEIGHBOURS)
-    exists = (around >= 0) & (around < len(train))
-    around = around.clip(0, len(train) - 1)
-    runs_apart = np.abs(runs[around] - run[test, None])
-    start, stop = _within(runs, run[test], runs_apart.min(1))
-    if not whole_run or (stop - start == len(train)).all():
-        may_vote = exists & (runs_apart == runs_apart.min(1, keepdims=True))
-        apart = np.where(may_vote, np.abs(times[around] - time[test, None]), np.inf)
-        near_start, near_stop = _within(times, time[test], np.sort(apart)[:, NEIGHBOURS - 1])
-        start, stop = np.maximum(start, near_start), np.minimum(stop, near_stop)
-    return _voter(order, [(start, stop)], [1])
+    run_index = design.units["run_index"].to_numpy()
+    # Time is counted in trials: 0, 1, 2, ... in the order of recording.
+    recording_order = np.lexsort([design.units["order_in_session"], run_index])
+    time = recording_order.argsort()
+    train_order = np.argsort(time[train])
+    train_runs, train_times = run_index[train][train_order], time[train][train_order]
+    test_runs, test_times = run_index[test], time[test]
+
+    # A test trial's candidates are the few training trials just before it and just after it.
+    offsets = np.arange(-NEIGHBOURS, NEIGHBOURS)
+    candidates = np.searchsorted(train_times, test_times)[:, None] + offsets
+    candidate_exists = (candidates >= 0) & (candidates < len(train))
+    candidates = candidates.clip(0, len(train) - 1)
+    run_distances = np.abs(train_runs[candidates] - test_runs[:, None])
+    nearest_run_distance = run_distances.min(axis=1)
+    voters = _range_within(train_runs, test_runs, radius=nearest_run_distance)
+
+    # If all training trials voted, every test trial would get the same votes.
+    would_all_vote = (voters.stop - voters.start == len(train)).all()
+    if not whole_run or would_all_vote:
+        # Narrow the voters down to the nearest `NEIGHBOURS` trials of that EEG run.
+        may_vote = candidate_exists & (run_distances == nearest_run_distance[:, None])
+        time_distances = np.abs(train_times[candidates] - test_times[:, None])
+        time_distances = np.sort(np.where(may_vote, time_distances, np.inf))
+        nearest = _range_within(train_times, test_times, radius=time_distances[:, NEIGHBOURS - 1])
+        voters = IndexRange(
+            np.maximum(voters.start, nearest.start), np.minimum(voters.stop, nearest.stop)
+        )
+    return _make_vote_function(train_order, [voters], weights=[1])
 
 
 def same_position(
-    position: np.ndarray, length: np.ndarray, reach: np.ndarray, train: np.ndarray, test: np.ndarray
-) -> Voter:
-    """Return a function that predicts a test unit's class from its position in time.
+    position: np.ndarray,
+    run_length: np.ndarray,
+    radius: np.ndarray,
+    train: np.ndarray,
+    test: np.ndarray,
+) -> VoteFunction:
+    """Return a function that predicts a test trial's class from how early or late it was recorded.
 
-    A unit is one trial with all its windows. Training units at about the same position in any EEG
-    run or session each vote for their own class. For example, early trials of other sessions
-    predict an early test trial.
-
-    Units at exactly the same position do not vote. Labs often repeat one random sequence of classes
-    in every EEG run, and a slow drift in the signal cannot reveal such a sequence.
+    Training trials at a similar position in any EEG run each vote for their own class. For example,
+    the early trials of other runs predict an early test trial. The caller may also measure the
+    position and the length within sessions, instead of EEG runs.
 
     Args:
-        position: Each unit's position in its EEG run or session, from 0 (start) to 1 (end).
-        length: For each unit, the number of units in its EEG run or session.
-        reach: For each unit, the largest distance to a voter, counted in units.
-        train: The units that may vote.
-        test: The units whose class is predicted.
+        position: Each trial's position in its EEG run, from 0 (start) to 1 (end).
+        run_length: For each trial, the number of trials in its EEG run.
+        radius: For each trial, how many trials away a voting trial may be.
+        train: The indices of the training trials.
+        test: The indices of the test trials.
     """
-    order = np.argsort(position[train])
-    positions = position[train][order]
-    # Three nested windows give nearer units more weight. The fourth has a negative weight, which
-    # cancels the votes of units at exactly the same position.
-    radii = [*(np.maximum(share * reach[test], 1.5) for share in (1, 2 / 3, 1 / 3)), 0.499]
-    windows = [_within(positions, position[test], radius / length[test]) for radius in radii]
-    return _voter(order, windows, [1, 1, 1, -3])
+    train_order = np.argsort(position[train])
+    train_positions = position[train][train_order]
+    # A trial votes once in each of three nested ranges, so nearer trials have more weight.
+    radii = [np.maximum(share * radius[test], _MIN_RADIUS_TRIALS) for share in (1, 2 / 3, 1 / 3)]
+    weights = [1, 1, 1]
+    # Cancel the three votes of a trial at exactly the same position. Labs often repeat one sequence
+    # of classes in every EEG run. That trial would then reveal the class, but slow drift in the EEG
+    # could not, so it would be a false alarm.
+    radii.append(np.full(len(test), _SAME_POSITION_RADIUS_TRIALS))
+    weights.append(-3)
+    ranges = [
+        _range_within(train_positions, position[test], n_trials / run_length[test])
+        for n_trials in radii
+    ]
+    return _make_vote_function(train_order, ranges, weights)
 
 
-def _within(values: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> Window:
+def _range_within(values: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> IndexRange:
     """Return the start and stop index of the sorted `values` within `radius` of each centre."""
-    return values.searchsorted(centres - radius), values.searchsorted(centres + radius, "right")
+    return IndexRange(
+        start=values.searchsorted(centres - radius),
+        stop=values.searchsorted(centres + radius, side="right"),
+    )
 
 
-def _voter(order: np.ndarray, windows: list[Window], weights: list[int]) -> Voter:
-    """Return a function that computes each test unit's vote for one class.
+def _make_vote_function(
+    train_order: np.ndarray, ranges: list[IndexRange], weights: list[int]
+) -> VoteFunction:
+    """Return a function that measures how common a class is near each test trial in time.
 
-    A unit is one trial. A window here is a range of training units that are near the test unit in
-    time. The vote is the weighted fraction of the units in the windows that belong to the class,
-    minus that fraction among all training units. If the windows are empty, the vote is zero.
+    The function receives 1 for each training trial of the class, and 0 for the others. It returns a
+    vote for each test trial: the class's weighted share of the nearby training trials, minus its
+    share of all training trials. If no training trial is nearby, the vote is zero.
 
     Args:
-        order: The indices that sort the training units by time.
-        windows: The windows, as indices into the sorted training units.
-        weights: The weight of each window.
+        train_order: The indices that sort the training trials by time.
+        ranges: The training trials that are nearby. Each item has, for every test trial, a start
+            and a stop index into the sorted training trials.
+        weights: For each item of `ranges`, the weight of a trial inside it.
     """
-    n_voters = len(order)
-    starts, stops = np.swapaxes(windows, 0, 1)  # Each has the shape (window, test).
-    total = (weights @ (stops - starts))[:, None]
-    if n_voters <= _MAX_UNITS_FOR_MATRIX:
-        rank = np.argsort(order)
-        inside = (starts[..., None] <= rank) & (rank < stops[..., None])
-        matrix = (np.tensordot(weights, inside, 1) - total / n_voters) / np.maximum(total, 1)
+    n_train = len(train_order)
+    starts = np.array([nearby.start for nearby in ranges])  # (range, test trial)
+    stops = np.array([nearby.stop for nearby in ranges])
+    total_weight = (weights @ (stops - starts))[:, None]
+    if n_train <= _MAX_UNITS_FOR_MATRIX:
+        sorted_index = np.argsort(train_order)
+        is_inside = (starts[..., None] <= sorted_index) & (sorted_index < stops[..., None])
+        # Summing over the ranges gives a weight for each pair of (test trial, training trial).
+        pair_weights = np.tensordot(weights, is_inside, axes=1)
+        matrix = (pair_weights - total_weight / n_train) / np.maximum(total_weight, 1)
         return partial(np.matmul, matrix.astype(np.float32))
 
-    def by_running_sums(in_class: np.ndarray) -> np.ndarray:
+    def vote_by_running_sums(in_class: np.ndarray) -> np.ndarray:
         """Compute the same votes as the matrix would, in memory that grows only linearly."""
-        sums = np.zeros((n_voters + 1, in_class.shape[1]), np.float32)
-        np.cumsum(in_class[order], 0, out=sums[1:])
-        inside = sum(
-            weight * (sums[stop] - sums[start])
+        running_count = np.zeros((n_train + 1, in_class.shape[1]), np.float32)
+        np.cumsum(in_class[train_order], axis=0, out=running_count[1:])
+        class_weight = sum(
+            weight * (running_count[stop] - running_count[start])
             for weight, start, stop in zip(weights, starts, stops, strict=True)
         )
-        return (inside - total * sums[-1] / n_voters) / np.maximum(total, 1)
+        expected_weight = total_weight * running_count[-1] / n_train
+        return (class_weight - expected_weight) / np.maximum(total_weight, 1)
 
-    return by_running_sums
+    return vote_by_running_sums
