@@ -37,22 +37,24 @@ def attach(
         UserError: If the run was not logged to MLflow, if the user did not choose the server that
             would receive the report, or if writing to the MLflow database fails.
     """
-    state_path = run.run_dir / "mlflow.json"
-    state = read_json(state_path) if state_path.exists() else {}
-    if PARENT not in state.get("runs", {}):
+    recorded_path = run.run_dir / "mlflow.json"
+    recorded = read_json(recorded_path) if recorded_path.exists() else {}
+    if PARENT not in recorded.get("runs", {}):
         raise UserError(
             "This training run was never logged to MLflow, so the report cannot be added there. "
             "The saved report is complete, and you need not do anything."
         )
-    store_uri = _choose_store(uri, state["uri"])
-    client, run_id = store.connect(store_uri), state["runs"][PARENT]
+    database_uri = _choose_store(given_uri=uri, recorded_uri=recorded["uri"])
+    client, run_id = store.connect(database_uri), recorded["runs"][PARENT]
     try:
-        artifacts = client.get_run(run_id).info.artifact_uri or ""
-        is_users_store = store_uri == store.tracking_uri(uri)
-        if not is_users_store and not artifacts.startswith(("file:///", "/")):
+        artifact_uri = client.get_run(run_id).info.artifact_uri or ""
+        users_database_uri = store.tracking_uri(uri)  # This is `uri`, or else the user's default.
+        is_chosen_by_user = database_uri == users_database_uri
+        are_files_local = artifact_uri.startswith(("file:///", "/"))
+        if not is_chosen_by_user and not are_files_local:
             raise UserError(
-                f"The run's MLflow database keeps its files at {artifacts}, which may be another "
-                "machine. The report is not sent there without your permission. "
+                f"The run's MLflow database keeps its files at {artifact_uri}, which may be "
+                "another machine. The report is not sent there without your permission. "
                 "To allow it, add tracking.uri=URI to the command, "
                 "with the URI of the run's database."
             )

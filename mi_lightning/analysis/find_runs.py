@@ -123,7 +123,7 @@ class _MlflowLookup:
         }
 
     @cached_property
-    def parents(self) -> list[Any]:
+    def training_runs(self) -> list[Any]:
         """The MLflow parent runs of all `train` and `sweep` commands, oldest first.
 
         A parent run is MLflow's entry for a whole command, and not for one of its folds. All parent
@@ -148,14 +148,16 @@ class _MlflowLookup:
                 f"because there is no MLflow database at {file}. Give a run's folder, or add "
                 "tracking.uri=URI with the URI of your database."
             )
-        run_ids = [run.info.run_id for run in self.parents]
-        run_names = [run.info.run_name for run in self.parents]
-        experiment_names = [self.experiments[run.info.experiment_id] for run in self.parents]
-        # MLflow shows a grid's runs under reordered names. The tag has each run's own name.
-        full_names = [run.data.tags.get("full_name", run.info.run_name) for run in self.parents]
+        run_ids = [run.info.run_id for run in self.training_runs]
+        run_names = [run.info.run_name for run in self.training_runs]
+        experiment_names = [self.experiments[run.info.experiment_id] for run in self.training_runs]
+        # The name that MLflow shows can differ from the run's own name, which is in this tag.
+        full_names = [
+            run.data.tags.get("full_name", run.info.run_name) for run in self.training_runs
+        ]
         for names in (run_ids, full_names, run_names, experiment_names):
             if source in names:
-                named_runs = zip(names, self.parents, strict=True)
+                named_runs = zip(names, self.training_runs, strict=True)
                 return [self._folder(run) for name, run in named_runs if name == source]
         raise UserError(
             f"'{source}' is not a folder. It also matches no training run (a parent run in "

@@ -56,7 +56,9 @@ def _plot_traces(trials: Trials) -> Plot:
     x = trials.x[first_trials][:, rows]
     x = x - x.mean(axis=-1, keepdims=True)
     # Traces are about six standard deviations apart, rounded to one significant digit.
-    gap = float(f"{6 * np.median(x.std(axis=-1)) or 1:.1g}")
+    typical_std = np.median(x.std(axis=-1))
+    exact_gap = 6 * typical_std if typical_std else 1  # A flat signal still needs a gap.
+    gap = float(f"{exact_gap:.1g}")
     times, levels = trials.tmin + np.arange(x.shape[-1]) / trials.sfreq, -gap * np.arange(len(rows))
     figure, panels = style.panels(len(x), (3.2, 1 + 0.2 * len(rows)), sharey=True)
     for index, axes in enumerate(panels):

@@ -138,7 +138,7 @@ class Result:
 
     @property
     def title(self) -> str:
-        """The name without marks such as [simulated], for sentences that contain no score."""
+        """The plain name, such as "eegnet". Beside a score use `label`, which adds any caution."""
         return self.name
 
     @property
@@ -239,7 +239,11 @@ class Result:
 
         A subject has one curve for each seed and each item of `pools`. For example, [("a",),
         ("b",)] asks for a curve for each of two classes. [("a", "b")] asks for one curve from the
-        pooled predictions of both classes. Return None if no curve can be computed.
+        pooled predictions of both classes.
+
+        Returns:
+            The mean true positive rate at each of `FALSE_POSITIVE_RATES`, and the mean area under
+            the curves. None if no curve can be computed.
         """
         curves = {}
         for (subject, seed), rows in self.predictions.groupby(["subject", "seed"]):
@@ -249,11 +253,15 @@ class Result:
                 if true.any() and not true.all():
                     fpr, tpr = _roc_points(true, np.concatenate([rows[f"p_{n}"] for n in names]))
                     rates = np.interp(FALSE_POSITIVE_RATES, fpr, tpr)
-                    curves[subject, seed, number] = [*rates, np.trapezoid(tpr, fpr)]
+                    area = np.trapezoid(tpr, fpr)
+                    # The area is appended to the curve, so that both are averaged in one step.
+                    curves[subject, seed, number] = [*rates, area]
         if not curves:
             return None
-        mean = pd.DataFrame(curves).T.groupby(level=0).mean().mean().to_numpy()
-        return mean[:-1], mean[-1]
+        table = pd.DataFrame(curves).T.rename_axis(["subject", "seed", "pool"])
+        mean = table.groupby("subject").mean().mean().to_numpy()
+        mean_rates, mean_area = mean[:-1], mean[-1]
+        return mean_rates, mean_area
 
 
 def _roc_points(true: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -57,8 +57,8 @@ def subjects(results: list[Result]) -> Plot:
     axes.set_ylim(max(100 * lowest - 5, 0), 100)
     style.legend_below(figure, axes)
     caption = (
-        "The dashed line is the chance threshold. Guessing scores above this line with a "
-        "probability of at most 5%."
+        "The dashed line is the chance threshold. A decoder that only guesses exceeds this line "
+        "with a probability of at most 5%."
     )
     return Plot("subjects", "Accuracy by subject", caption, figure)
 

@@ -96,18 +96,27 @@ def wilcoxon(difference: np.ndarray) -> TestResult:
         return TestResult(0.0, 1.0)
     if len(nonzero) > _MAX_EXACT_SUBJECTS:
         return TestResult(*map(float, stats.wilcoxon(nonzero)))
-    # With tied ranks, scipy tries every choice of signs in turn, which takes up to half a second.
-    # Counting the choices that give each rank sum has the same result. Tied ranks can end in .5,
-    # so the ranks are doubled to serve as indices.
-    ranks = (2 * stats.rankdata(np.abs(nonzero))).astype(int)
-    n_choices = np.zeros(ranks.sum() + 1)
-    n_choices[0] = 1
-    for rank in ranks:
-        n_choices[rank:] = n_choices[rank:] + n_choices[:-rank]
-    smaller = min(ranks[nonzero > 0].sum(), ranks[nonzero < 0].sum())
-    return TestResult(
-        float(smaller / 2), min(1.0, float(2 * n_choices[: smaller + 1].sum() / n_choices.sum()))
-    )
+    # This gives the same exact p as scipy, which takes up to half a second if ranks are tied.
+    # Tied ranks can end in .5, so the ranks are doubled to make them integers.
+    doubled_ranks = (2 * stats.rankdata(np.abs(nonzero))).astype(int)
+    smaller_sum = min(doubled_ranks[nonzero > 0].sum(), doubled_ranks[nonzero < 0].sum())
+    # By chance, every subset of the ranks is equally likely to be the one with positive signs.
+    n_subsets_by_sum = _count_subset_sums(doubled_ranks)
+    p = 2 * n_subsets_by_sum[: smaller_sum + 1].sum() / n_subsets_by_sum.sum()
+    return TestResult(statistic=float(smaller_sum / 2), p=min(1.0, float(p)))
+
+
+def _count_subset_sums(numbers: np.ndarray) -> np.ndarray:
+    """Return an array whose entry s counts the subsets of the positive `numbers` that sum to s.
+
+    For [1, 1], the result is [1, 2, 1]: one subset sums to 0, two sum to 1, and one sums to 2.
+    """
+    counts = np.zeros(numbers.sum() + 1)
+    counts[0] = 1  # This is the empty subset.
+    for number in numbers:
+        # A subset with the sum s either omits this number, or adds it to a sum of s - number.
+        counts[number:] = counts[number:] + counts[:-number]
+    return counts
 
 
 def rank_direction(difference: np.ndarray) -> int:

@@ -18,6 +18,8 @@ from matplotlib.figure import Figure
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
 WIDTH = 7.0  # In inches, this spans both columns of a journal page.
+# These are rough sizes in a legend: one character, the sample of a line with its gaps, and a row.
+_LEGEND_CHARACTER_INCHES, _LEGEND_SAMPLE_INCHES, _LEGEND_ROW_INCHES = 0.065, 0.6, 0.2
 _MARKERS = "os^Dv<>PX"
 _LINES = ("-", "--", "-.", ":")
 _STYLE: dict[Any, Any] = {
@@ -129,11 +131,13 @@ def shortened(name: str, width: int) -> str:
 
 def legend_below(figure: Figure, axes: Axes) -> None:
     """Add a legend for the labelled lines of `axes` below the figure, and make room for it."""
+    # matplotlib gives a line without a label an automatic one, such as "_child0".
     lines = [drawn for drawn in axes.lines if not str(drawn.get_label()).startswith("_child")]
     labels = [wrapped(str(drawn.get_label()), 40) for drawn in lines]
     longest = max(len(part) for label in labels for part in label.split("\n"))
-    columns = max(1, min(len(lines), int(figure.get_figwidth() / (0.065 * longest + 0.6))))
-    figure.set_figheight(figure.get_figheight() + 0.2 * ceil(len(lines) / columns))
+    column_inches = _LEGEND_CHARACTER_INCHES * longest + _LEGEND_SAMPLE_INCHES
+    columns = max(1, min(len(lines), int(figure.get_figwidth() / column_inches)))
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW_INCHES * ceil(len(lines) / columns))
     # matplotlib skips a label that starts with "_", so the real labels are filled in afterwards.
     legend = figure.legend(lines, ["x"] * len(lines), loc="outside lower center", ncols=columns)
     for text, label in zip(legend.get_texts(), labels, strict=True):

@@ -17,6 +17,11 @@ from mi_lightning.runs.tables import write_csv
 _MAX_UNWRAPPED_LENGTH = 60  # A LaTeX column wraps if a cell has more characters than this.
 _MAX_COLUMNS, _MAX_ROWS = 5, 16  # This many columns and rows of numbers fit on a LaTeX page.
 _MAX_WORD_LENGTH = 11  # This many letters fit the narrowest column on such a page.
+# These are fractions of a LaTeX page's text width. The first limits apply to each column of
+# numbers. The minimum still fits the long word of caution "[transductive]".
+_MIN_NUMBER_WIDTH, _MAX_NUMBER_WIDTH = 0.158, 0.25
+_ALL_NUMBERS_WIDTH = 0.66  # The columns of numbers share this, if the limits above allow it.
+_TABLE_WIDTH = 0.995  # This is just below 1, so that rounding cannot make the table too wide.
 MISSING = "–"
 _LATEX_ESCAPES = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
@@ -172,11 +177,13 @@ def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
     Each column has a fixed fraction of the width, and long cells wrap. So the table needs no LaTeX
     package except booktabs.
     """
-    n_columns = len(lines[0]) - 1
-    share = min(0.25, max(0.66 / n_columns, 0.158))  # 0.158 still fits "[transductive]".
+    n_number_columns = len(lines[0]) - 1  # The first column contains names.
+    equal_share = _ALL_NUMBERS_WIDTH / n_number_columns
+    number_width = min(_MAX_NUMBER_WIDTH, max(equal_share, _MIN_NUMBER_WIDTH))
+    name_width = _TABLE_WIDTH - n_number_columns * number_width
     columns = [
         rf"p{{\dimexpr {width:.3f}\linewidth-2\tabcolsep\relax}}"
-        for width in [0.995 - n_columns * share] + [share] * n_columns
+        for width in [name_width] + [number_width] * n_number_columns
     ]
     header, *rows = (
         " & ".join(

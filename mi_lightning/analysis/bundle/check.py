@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.analysis.bundle.layout import FORMAT_VERSION, MANIFEST, ORIGINAL
-from mi_lightning.analysis.bundle.privacy import OTHER_FILES
+from mi_lightning.analysis.bundle.privacy import PLACEHOLDER_FOLDER
 from mi_lightning.analysis.bundle.settings import LOCATION_KEYS, is_weights_key
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run, slug
@@ -114,7 +114,8 @@ def _is_only_a_location(key: str, original: Run) -> bool:
     """
     if is_weights_key(key):
         source = flatten(original.about["config"]).get(key, "")
-        return source.startswith(f"{OTHER_FILES}/")
+        # In the shared config, the author's local folder was replaced by files/NAME.
+        return source.startswith(f"{PLACEHOLDER_FOLDER}/")
     return key.startswith(LOCATION_KEYS)
 
 

@@ -31,15 +31,17 @@ class RunCode:
     notes: list[str]
 
 
-def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
+def find_code(run: Run, classes: list[str], search_strings: list[str]) -> RunCode:
     """Find the user's modules that a run used, and the user's other modules that they import.
+
+    These files go into a bundle, which is a zip file with which others can repeat the run.
 
     Args:
         run: The run. Its run.json records a hash of each module's code, except in runs from early
             releases.
         classes: The names of the Python classes that the run's config uses.
-        searched: Every string among the values that the run could try in a search for the best
-            settings. Some of the strings may be import paths.
+        search_strings: The strings in the run's hyperparameter search space. Some of them may be
+            import paths of the user's classes.
 
     Returns:
         The files to add to the bundle, with the packages that they need.
@@ -56,7 +58,7 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
             "not in this bundle. To include it, move the class to a module, use the class's "
             "import path in the config, and train again."
         )
-    modules = (needed | _modules_of(searched)) - {_SCRIPT}
+    modules = (needed | _modules_of(search_strings)) - {_SCRIPT}
     found = {name: module_file(name) for name in modules if _MODULE_NAME.fullmatch(name)}
     files = {name: file for name, file in found.items() if file}
     _check_modules(run, needed - {_SCRIPT}, files)
@@ -115,6 +117,6 @@ def installed_versions(packages: set[str]) -> dict[str, str]:
 
 
 def _path_in_bundle(module: str, file: Path) -> str:
-    """Return a module's path in the bundle, so that it can be imported from the top folder."""
+    """Return a module's path inside the shared zip file: `lab.nets` becomes `lab/nets.py`."""
     stem = module.replace(".", "/")
     return f"{stem}/__init__.py" if file.name == "__init__.py" else f"{stem}.py"

@@ -5,7 +5,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 REMOVED = "REMOVED"
-OTHER_FILES = "files"  # A replaced path points into this folder, unless another is chosen.
+PLACEHOLDER_FOLDER = "files"  # By default, a private path is replaced by one in this folder.
 # This matches names such as db_password or api_key, but not a Transformer's cls_token.
 _SECRET_NAME = (
     r"(?!(?:cls|class|mask)_)(?:\w*_)?"
@@ -46,11 +46,15 @@ class Cleaner:
         self.replacements: dict[str, str] = {}
         self.secrets: set[str] = set()
         for folder in map(str, (Path.home(), Path.cwd())):
-            # In running text the pattern stops at a space, so register such a folder now.
+            # Inside a longer text, a path with a space is recognised only if it is already known.
             if " " in folder:
-                self.path(folder)
+                self.remember_path(folder)
 
-    def path(self, path: str, folder: str = OTHER_FILES) -> str:
+    def remember_path(self, path: str, folder: str = PLACEHOLDER_FOLDER) -> None:
+        """Choose now what replaces `path` in all later texts. The replacement is in `folder`."""
+        self.replacement_for(path, folder)
+
+    def replacement_for(self, path: str, folder: str = PLACEHOLDER_FOLDER) -> str:
         """Return a short relative path to publish in place of one of the author's private paths.
 
         For example, `/home/alice/w.pt` becomes `files/w.pt`. The replacement is remembered, so that
@@ -94,14 +98,14 @@ class Cleaner:
         if is_secret:
             self.secrets.add(value)
             return REMOVED
-        return self.path(value) if _WHOLE_PATH.fullmatch(value) else self.text(value)
+        return self.replacement_for(value) if _WHOLE_PATH.fullmatch(value) else self.text(value)
 
     def text(self, text: str) -> str:
         """Remove paths and secrets from a text, such as a note, that also contains other words."""
         for secret in self.secrets:  # `train -m` puts `key=value` into the names of its runs.
             text = text.replace(f"={secret}", f"={REMOVED}")
         return _PATH_IN_TEXT.sub(
-            lambda match: self.path(match[0]), self._clean_known_paths_and_urls(text)
+            lambda match: self.replacement_for(match[0]), self._clean_known_paths_and_urls(text)
         )
 
     def source(self, source: str) -> str:
@@ -115,7 +119,7 @@ class Cleaner:
             path = match[0]
             top_folder = Path(*Path(path).parts[:2])
             is_local = top_folder.exists() and not path.startswith(_SYSTEM_FOLDERS)
-            return self.path(path) if is_local or _PERSONAL_PATH.match(path) else path
+            return self.replacement_for(path) if is_local or _PERSONAL_PATH.match(path) else path
 
         source = _SECRET_ASSIGNMENT.sub(rf"\1{REMOVED}", self._clean_known_paths_and_urls(source))
         return _PATH_IN_TEXT.sub(replace, source)
@@ -127,8 +131,12 @@ class Cleaner:
         space, so it would replace only the start of a known path that contains spaces.
         """
         for path in sorted(self.replacements, key=len, reverse=True):
-            if len(PureWindowsPath(path).parts) > 2 and path in text:
-                pieces = re.split(rf"(?<![\w.]){re.escape(path)}(?![\w-])", text)
-                text = self.replacements[path].join(pieces)
-        text = _FILE_URL.sub(lambda match: match[1] + self.path(match[2]), text)
+            # A short path such as /data (the root and one name) could match unrelated text.
+            n_parts = len(PureWindowsPath(path).parts)  # This class reads both kinds of slash.
+            if n_parts > 2 and path in text:
+                # Match only whole names, so that /home/al does not match /home/alice.
+                whole_path = rf"(?<![\w.]){re.escape(path)}(?![\w-])"
+                # Unlike re.sub, joining gives a backslash in the replacement no special meaning.
+                text = self.replacements[path].join(re.split(whole_path, text))
+        text = _FILE_URL.sub(lambda match: match[1] + self.replacement_for(match[2]), text)
         return _URL_SECRET.sub(rf"\1{REMOVED}", _URL_LOGIN.sub("", text))

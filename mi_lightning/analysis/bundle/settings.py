@@ -42,32 +42,32 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
         config["sweep"]["storage"] = None
     data = config["data"]
     if data.get("path"):
-        replacement = cleaner.path(data["path"], "data")
+        replacement = cleaner.replacement_for(data["path"], folder="data")
         # MOABB downloads its data, so it needs no path.
         data["path"] = None if data["source"] == "moabb" else replacement
     if (config.get("pretrain") or {}).get("path"):
-        cleaner.path(config["pretrain"]["path"], "start")
-    # This first call only lets the cleaner collect the paths and secrets. The second call can then
+        # The decoder from which training starts is shared as start/NAME.
+        cleaner.remember_path(config["pretrain"]["path"], folder="start")
+
+    # The data section is not cleaned as a whole, because a marker or an HDF5 variable such as
+    # `/eeg/signal` may look like a path.
+    without_data = config | {"data": None}
+    # The first pass only lets the cleaner collect the paths and secrets. The second pass can then
     # also remove them where they are repeated, such as in the run's name.
-    cleaner.value(config | {"data": None})
-    # The data section is skipped, because a marker or an HDF5 variable such as `/eeg/signal` may
-    # look like a path.
-    cleaned = cleaner.value(config | {"data": None}) | {"data": data}
+    cleaner.value(without_data)
+    cleaned = cleaner.value(without_data)
     if data.get("label_file"):
         data["label_file"] = cleaner.value(data["label_file"])
+    cleaned["data"] = data
     return cleaned
 
 
-def searched_names(config: Settings) -> tuple[list[str], dict[str, Settings]]:
-    """Find the named choices that a hyperparameter search may try, and the files that define them.
+def find_searched_choices(config: Settings) -> tuple[list[str], dict[str, Settings]]:
+    """Find the names in a hyperparameter search space, and the user's files that define them.
 
-    A choice is a name such as `eegnet` for `model`. Users define their own in files in `conf/`. A
-    stored config contains all the values of the run's own settings. But for a choice in the search
-    space it contains only the name, so a bundle (a shareable copy of runs) also needs the file of
-    that choice.
-
-    Args:
-        config: The run's stored config.
+    For example, a search may try the models `eegnet` and `my_net`. The first is built in, but the
+    user defined the second in conf/model/my_net.yaml. The run's stored `config` has only that name,
+    so others need the file to repeat the search.
 
     Returns:
         Every string in the search space and in those files, and the contents of each file by its
@@ -133,7 +133,7 @@ def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
     return [key for key in changed if not (key.startswith(LOCATION_KEYS) or is_weights_key(key))]
 
 
-def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:
+def cleaned_decoder_bytes(path: Path, cleaner: Cleaner) -> bytes:
     """Return the bytes of a saved decoder, with the author's paths and secrets removed.
 
     This is the decoder at `pretrain.path`, from which a run's training starts. The Python classes

@@ -28,7 +28,7 @@ from mi_lightning.runs.folder import Run, slug
 from mi_lightning.runs.tables import read_json
 
 # These parts of run.json name the data's channels, classes and subjects, and are kept as they are.
-_DATA_NAMES = ("data", "folds")
+_KEYS_WITH_DATA_NAMES = ("data", "folds")
 
 
 @dataclass
@@ -51,7 +51,8 @@ class Bundle:
         """Add a finished run's settings, code and results."""
         stored = run.about["config"]  # The user may have edited config.yaml.
         config = settings.portable(stored, self.cleaner)
-        self.cleaner.path(str(run.run_dir))
+        # The run's folder is a private path too, and may occur in its name or its result files.
+        self.cleaner.remember_path(str(run.run_dir))
         name = self.cleaner.text(run.name)
         # `mi-lightning sweep` would mistake a path that contains `=` for a KEY=VALUE setting.
         folder = slug(f"{len(self.runs) + 1}_{name}").replace("=", "-")
@@ -102,11 +103,15 @@ class Bundle:
 
         The files are arranged as in a run folder, so that `compare` can read them.
         """
-        about = self.cleaner.value(run.about | dict.fromkeys(["config", *_DATA_NAMES]))
-        about |= {key: run.about[key] for key in _DATA_NAMES} | {"config": config, "tags": {}}
+        # `run.about` is the contents of run.json. Two things in it skip the cleaning: the config,
+        # which has a cleaned version already, and names from the data, which may look like paths.
+        # They are set to None during the cleaning, and filled in afterwards.
+        data_names = {key: run.about[key] for key in _KEYS_WITH_DATA_NAMES}
+        run_json = self.cleaner.value(run.about | dict.fromkeys(["config", *data_names]))
+        run_json |= data_names | {"config": config, "tags": {}}
         files = {
             "config.yaml": _yaml_bytes(config),
-            "run.json": _json_bytes(about),
+            "run.json": _json_bytes(run_json),
             "summary.json": _json_bytes(self.cleaner.value(run.summary)),
         }
         if run.metrics:
@@ -140,14 +145,15 @@ class Bundle:
 
         The files in conf/ that a hyperparameter search chooses among are added too.
         """
-        config = assemble([make_layer(run.about["config"])])
-        searched, choices = settings.searched_names(run.about["config"])
-        code = find_code(run, config.all_classes, searched)
+        stored_config = run.about["config"]
+        config = assemble([make_layer(stored_config)])  # This turns the dict into a `Config`.
+        search_strings, conf_files = settings.find_searched_choices(stored_config)
+        code = find_code(run, config.all_classes, search_strings)
         notes = list(code.notes)
         self.packages |= code.packages
         if any(registry_of(model) is ESTIMATORS for model in members(config.model)):
-            self.packages.add("skops")
-        for name, values in choices.items():
+            self.packages.add("skops")  # This library saves scikit-learn models.
+        for name, values in conf_files.items():
             self.files[name] = _yaml_bytes(self.cleaner.value(values))
             notes.append(
                 f"The run's hyperparameter search takes settings from {name}. The bundle contains "
@@ -173,12 +179,13 @@ class Bundle:
         in the bundle. They may be large, and the author may not have the right to share them.
         """
         search_space = (stored.get("sweep") or {}).get("space")
-        _, searched_files = settings.searched_names(stored)
-        sources = settings.pretrained_sources([stored["model"], search_space, searched_files])
+        _, conf_files = settings.find_searched_choices(stored)
+        sources = settings.pretrained_sources([stored["model"], search_space, conf_files])
         notes = []
         for source in dict.fromkeys(sources):
             destination = self.cleaner.value(source)
-            if destination != source or Path(source).is_dir():
+            is_private_path = destination != source  # The cleaner leaves a hub's name unchanged.
+            if is_private_path or Path(source).is_dir():
                 notes.append(
                     "This run needs pretrained weights, which are not in this bundle. Put a copy "
                     f"of the author's folder of weights at {destination} before you train."
@@ -191,26 +198,30 @@ class Bundle:
                 )
         return notes
 
-    def _add_starting_decoder(self, run: Run, config: dict[str, Any]) -> list[str]:
-        """Add the decoder at `pretrain.path` if there is one, and return notes on any problem."""
-        destination = (config.get("pretrain") or {}).get("path")
-        if not destination:
+    def _add_starting_decoder(self, run: Run, shared_config: dict[str, Any]) -> list[str]:
+        """Add the saved decoder that training started from, and return notes on any problem.
+
+        The setting `pretrain.path` names that decoder, if there is one. In the run's own config, it
+        is the author's path. In `shared_config`, it was replaced by a path inside the bundle.
+        """
+        path_in_bundle = (shared_config.get("pretrain") or {}).get("path")
+        if not path_in_bundle:
             return []
         from mi_lightning.decoding.decoder import find_decoder_file
 
-        original = run.about["config"]["pretrain"]["path"]
+        authors_path = run.about["config"]["pretrain"]["path"]
         try:
-            path = find_decoder_file(original)
-            content = settings.starting_decoder(path, self.cleaner)
+            decoder_file = find_decoder_file(authors_path)
+            content = settings.cleaned_decoder_bytes(decoder_file, self.cleaner)
         except UserError as error:
             return [
                 "The run starts from a saved decoder (pretrain.path), which is not in this "
-                f"bundle. Put a copy of that decoder at {destination} before you train. {error}"
+                f"bundle. Put a copy of that decoder at {path_in_bundle} before you train. {error}"
             ]
-        if Path(original).is_dir():
-            destination += "/decoder.pt"
-        self.files[destination] = content
-        if path.stat().st_mtime > (run.run_dir / "summary.json").stat().st_mtime:
+        if Path(authors_path).is_dir():
+            path_in_bundle += "/decoder.pt"
+        self.files[path_in_bundle] = content
+        if decoder_file.stat().st_mtime > (run.run_dir / "summary.json").stat().st_mtime:
             return [
                 "The decoder that the run starts from (pretrain.path) was saved after the run "
                 "finished. So the bundle may contain a different decoder than the run used."
