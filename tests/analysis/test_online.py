@@ -45,9 +45,9 @@ def test_planted_imagery_is_hit_and_only_a_rest_class_keeps_the_decoder_quiet(ti
         assert command(capsys, "compare", str(quiet.run_dir), "--out", "report")[0] == 0
         return Path("report/report.html").read_text(encoding="utf-8")
 
-    assert "Played live" in report()
+    assert "Replayed as if live" in report()
     (quiet.run_dir / "online.json").unlink()
-    assert "Played live" not in report()
+    assert "Replayed as if live" not in report()
     assert online(capsys, loud, "--threshold", "0.5")["false_per_minute"] > 10
 
 
