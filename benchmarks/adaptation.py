@@ -30,7 +30,7 @@ class Frozen(Step):
         self.step, self.matrices = step, whitening_matrices(step.learnt["usual"], step.floor)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return (self.matrices @ self.step.bands(x)).sum(axis=1)
+        return (self.matrices @ self.step.split_bands(x)).sum(axis=1)
 
 
 def variants(decoder: Decoder, are_all_wanted: bool) -> dict[str, Decoder]:
@@ -47,10 +47,10 @@ def variants(decoder: Decoder, are_all_wanted: bool) -> dict[str, Decoder]:
         return changed(step, learnt=step.learnt | {"effects": 0 * step.learnt["effects"]})
 
     found = {WITHOUT: with_alignment(Frozen)}
-    if decoder.follows_sessions and are_all_wanted:
+    if decoder.aligns_to_earlier_trials and are_all_wanted:
         found["Aligned by a plain mean"] = with_alignment(plain)
         found["Aligned, prior=20"] = with_alignment(lambda step: changed(step, prior=20))
-    if decoder.follows_sessions:
+    if decoder.aligns_to_earlier_trials:
         found["Aligned"] = replace(decoder, adapt=None)
     return found | {AS_TRAINED: decoder}
 
@@ -81,7 +81,7 @@ def main(run: Run, rearranges: bool) -> None:
             orders += [*arrangements(y, 0).items(), *arrangements(y, 1).items()]
         for name, at in orders:
             right = {
-                title: 100 * (decoder.decode_cut(x[at]).argmax(1) == y[at]).mean()
+                title: 100 * (decoder.decode_cut_trials(x[at]).argmax(1) == y[at]).mean()
                 for title, decoder in variants(held_out.decoder, rearranges).items()
             }
             scores.append({"trials": name, "fold": fit.fold, **right})

@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch._dynamo.utils import counters
 
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.models import create
 from mi_lightning.models.network import Network
-from mi_lightning.training.compiling import CompiledPass, TrainingPass, plain_pass
+from mi_lightning.training.compiling import CompiledPass, TrainingPass, uncompiled_pass
 from mi_lightning.training.doctor import turn_off_random_layers
 
 BATCH_SIZES = [16, 16, 9, 16, 16, 9]  # two epochs, each with a shorter last batch
@@ -36,13 +36,13 @@ def losses(network: Network, training_pass: TrainingPass) -> torch.Tensor:
 
 def main() -> None:
     print("| Network | Graphs | Largest relative difference in loss |\n|---|--:|--:|")
-    for name in sys.argv[1:] or builtins("network"):
+    for name in sys.argv[1:] or builtin_classes("network"):
         torch.compiler.reset()
         counters.clear()
         torch.manual_seed(0)
         network = create(name, n_chans=3, n_times=500, n_outputs=2, sfreq=250)
         turn_off_random_layers(network)
-        plain = losses(copy.deepcopy(network), plain_pass)
+        plain = losses(copy.deepcopy(network), uncompiled_pass)
         difference = (losses(network, CompiledPass()) / plain - 1).abs().max()
         print(f"| {name} | {counters['stats']['unique_graphs']} | {difference:.0e} |", flush=True)
 

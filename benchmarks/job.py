@@ -105,7 +105,7 @@ def _time_and_memory(*cases: list[str]) -> None:
     rows = []
     for case in cases:
         config = compose(case)
-        load(config.data, config.preprocess.continuous)  # fills the cache
+        load(config.data, config.preprocess.steps_before_cutting)  # fills the cache
         seconds, peak, folder = _train(*case, "trainer.max_epochs=1", "launcher.workers=1")
         about = json.loads((folder / "run.json").read_text())
         data = about["data"]

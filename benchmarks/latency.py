@@ -39,7 +39,7 @@ def make_decoder(name: str) -> Decoder:
         sfreq=SFREQ,
         tmin=0.0,
         n_times=N_TIMES,
-        continuous=compose(["preprocess=live"]).preprocess.continuous,
+        continuous=compose(["preprocess=live"]).preprocess.steps_before_cutting,
         steps=[SpatialMap(np.eye(N_CHANS) / 10, np.zeros(N_CHANS))],
         model=FittedNetwork(models.create(**arguments).eval(), arguments),
         about={},

@@ -36,7 +36,7 @@ def measure(folder: str) -> dict[str, float]:
     result = {}
     for name in ("first", "cached"):
         wall, cpu = time.perf_counter(), time.process_time()
-        trials = load(config.data, config.preprocess.continuous)
+        trials = load(config.data, config.preprocess.steps_before_cutting)
         result[f"{name}_s"] = time.perf_counter() - wall
         result[f"{name}_cpu_s"] = time.process_time() - cpu
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else kilobytes

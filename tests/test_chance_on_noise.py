@@ -12,7 +12,7 @@ import pytest
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.run import start_run
-from mi_lightning.runs.folder import score_marks
+from mi_lightning.runs.folder import caution_marks
 from tests.noise import MEMORISER, write_noise
 
 pytestmark = pytest.mark.usefixtures("unreported")
@@ -98,7 +98,7 @@ def test_noise_scores_at_chance_or_the_run_says_why(seed):
     rows_per_streak = run.about["data"]["n_trials"] / (3 * 2 * 2 * 12)
     standard_error = 0.5 / np.sqrt(len(rows) / rows_per_streak)
     accuracy = run.metrics["balanced_accuracy"]["mean"]
-    excuses = [*run.summary["confounds"], *({"optimistic"} & set(score_marks(run.summary)))]
+    excuses = [*run.summary["confounds"], *({"optimistic"} & set(caution_marks(run.summary)))]
     print(f"\n{'excused' if excuses else 'scored'}: {accuracy:.3f} {standard_error:.3f}")
     assert (
         excuses

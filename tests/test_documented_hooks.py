@@ -73,7 +73,7 @@ def hooks_in_use(kind):
     hooks -= {name for name in dir(nn.Module) if name.startswith("_")}
 
     used = set()
-    for name in catalog.builtins(kind):
+    for name in catalog.builtin_classes(kind):
         for cls in classes.find(name).__mro__:
             if cls not in base.__mro__:
                 used |= names_set_by(cls)
@@ -105,5 +105,5 @@ def test_methods_properties_and_attributes_are_all_found(kind, examples):
 
 def test_every_supplied_argument_is_described():
     registries = [r for r in vars(registry).values() if isinstance(r, registry.Registry)]
-    supplied = {name for classes in registries for name in classes.supplied}
+    supplied = {name for classes in registries for name in classes.arguments_from_data}
     assert supplied == names_in_first_column(section("Constructor arguments"))

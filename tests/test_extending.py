@@ -33,7 +33,7 @@ def write(name, text):
 @pytest.mark.parametrize("kind", catalog.PACKAGES)
 def test_the_catalog_finds_what_an_import_would(kind):
     (found,) = [r for r in vars(registry).values() if getattr(r, "kind", "") == kind]
-    for name, entry in catalog.builtins(kind).items():
+    for name, entry in catalog.builtin_classes(kind).items():
         assert issubclass(found.find(name), registry.import_class(found.base))
         assert list(found.complete(name, {}, "")) == entry.arguments
 

@@ -13,7 +13,7 @@ import torch
 
 import mi_lightning as mi
 from mi_lightning.config import presets
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.resume import resume
@@ -28,7 +28,7 @@ SMALL = [
     "data=simulated", "data.n_subjects=4", "data.n_trials=8", "data.n_channels=8", "data.tmax=2",
     "trainer.max_epochs=2", "trainer.limit_train_batches=2", "optim.batch_size=4", ON_DEVICE,
 ]  # fmt: skip
-OBJECTIVES = f"objective=[{','.join(builtins('objective'))}]"
+OBJECTIVES = f"objective=[{','.join(builtin_classes('objective'))}]"
 MIXED = ["16-mixed", "bf16-mixed"]
 
 pytestmark = [
@@ -57,22 +57,26 @@ def train(monkeypatch):
         steps.clear()
         plan = make_plan(compose([*SMALL, *overrides]))
         fold = plan.folds[0]
-        decoder = fit_decoder(plan.config, plan.trials, replace(fold.blind(), val=fold.val[:4]), 0)
+        decoder = fit_decoder(
+            plan.config, plan.trials, replace(fold.without_test(), val=fold.val[:4]), 0
+        )
         assert steps and {device for device, _ in steps} == {DEVICE}
-        np.testing.assert_allclose(decoder.decode_cut(plan.trials.x[fold.test[:4]]).sum(1), 1)
+        np.testing.assert_allclose(
+            decoder.decode_cut_trials(plan.trials.x[fold.test[:4]]).sum(1), 1
+        )
         return np.array([loss for _, loss in steps])
 
     monkeypatch.setattr(EEGModule, "training_step", spy)
     return fit
 
 
-@pytest.mark.parametrize("network", builtins("network"))
+@pytest.mark.parametrize("network", builtin_classes("network"))
 def test_a_network_computes_what_it_does_on_the_cpu(network):
     assert doctor.disagreement(network, DEVICE) < doctor.TOLERANCE
 
 
 @pytest.mark.parametrize("precision", ["32-true", *MIXED])
-@pytest.mark.parametrize("network", builtins("network"))
+@pytest.mark.parametrize("network", builtin_classes("network"))
 def test_a_network_trains(network, precision, train):
     losses = train(
         f"model={network}", f"trainer.precision={precision}", "protocol.val_fraction=0.2"
@@ -81,13 +85,13 @@ def test_a_network_trains(network, precision, train):
 
 
 @pytest.mark.parametrize("precision", ["32-true", *MIXED])
-@pytest.mark.parametrize("objective", builtins("objective"))
+@pytest.mark.parametrize("objective", builtin_classes("objective"))
 def test_an_objective_trains(objective, precision, train):
     overrides = [f"objective=[{objective}]", f"trainer.precision={precision}", "protocol=loso"]
     assert np.isfinite(train("model=cltnet", *overrides)).all()
 
 
-@pytest.mark.parametrize("augmentation", builtins("augmentation"))
+@pytest.mark.parametrize("augmentation", builtin_classes("augmentation"))
 def test_an_augmentation_trains(augmentation, train):
     assert np.isfinite(train(f"augment=[{augmentation}]")).all()
 

@@ -35,7 +35,7 @@ def test_every_key_of_a_section_is_in_one_table(tables):
 
 def test_every_argument_of_a_built_in_class_is_listed(tables):
     for group in catalog.KINDS_BY_GROUP:
-        for name, source in catalog.builtins_in_group(group).items():
+        for name, source in catalog.builtin_classes_in_group(group).items():
             prefix = "model" if group == "model" else f"{group}.{name}"
             assert list(tables[f"{group}={name}"]) == [
                 f"{prefix}.{key}" for key in source.arguments

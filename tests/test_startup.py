@@ -36,7 +36,7 @@ def test_a_classical_run_and_moabbs_data_sets_import_no_torch(tmp_path):
     assert printed.split() == ["called"]
 
 
-@pytest.mark.parametrize("name", catalog.builtins("augmentation"))
+@pytest.mark.parametrize("name", catalog.builtin_classes("augmentation"))
 def test_an_augmentations_defaults_are_those_of_its_class(name):
     found = compose([f"augment={name}"]).augment[name]
     assert repr(found) == repr(AUGMENTATIONS.complete(name, {}, name))

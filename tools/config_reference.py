@@ -117,7 +117,7 @@ def group_parts(group: str) -> list[str]:
     """Return the headings, paragraphs and tables for all the built-in choices of a group."""
     tables = {}
     for kind in catalog.KINDS_BY_GROUP.get(group, ()):
-        for name, source in catalog.builtins(kind).items():
+        for name, source in catalog.builtin_classes(kind).items():
             cls = REGISTRIES[kind].find(name)
             prefix = "model." if group == "model" else f"{group}.{name}."
             tables[name] = cls, constructor_keys(cls, prefix, source.arguments)

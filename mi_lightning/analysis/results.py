@@ -12,7 +12,7 @@ import pandas as pd
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.config.registry import PRETRAINED
 from mi_lightning.runs.chance import TRIAL_COLUMNS, Chance, against_chance, chance_levels
-from mi_lightning.runs.folder import Run, score_marks, with_marks
+from mi_lightning.runs.folder import Run, caution_marks, with_caution_marks
 from mi_lightning.runs.paper import compare_with_paper
 from mi_lightning.runs.tested_settings import read_settings, tested_settings
 
@@ -120,13 +120,13 @@ class Result:
         return self.scores["accuracy"].to_numpy()
 
     @property
-    def marks(self) -> list[str]:
+    def caution_marks(self) -> list[str]:
         """The words of caution that are shown in brackets beside the score.
 
         For example, "simulated" says that the data is not real EEG, and "optimistic" says that the
         settings were chosen with the help of some test trials.
         """
-        return score_marks(self.summary)
+        return caution_marks(self.summary)
 
     @property
     def confounds(self) -> list[str]:
@@ -144,7 +144,7 @@ class Result:
     @property
     def label(self) -> str:
         """The name to show beside a score, with words of caution, as in "eegnet [simulated]"."""
-        return with_marks(self.name, self.marks)
+        return with_caution_marks(self.name, self.caution_marks)
 
     @cached_property
     def chance(self) -> pd.DataFrame:

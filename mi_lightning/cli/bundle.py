@@ -79,7 +79,7 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
             f"run: {format_list(not_run)}. To check them too, train them and add their folders to "
             "this command."
         )
-    different = [finding.folder for finding in findings if not finding.is_repeated]
+    different = [finding.folder for finding in findings if not finding.matches_original]
     if different:
         raise RunError(
             "These repeated runs have other data or predictions than the author's original runs "

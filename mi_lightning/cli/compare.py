@@ -68,12 +68,12 @@ def _print_overview(overview: "Overview") -> None:
 
     study = overview.study
     titled_tables = [(table.title, table) for table in overview.tables]
-    if len(study.tasks) == 1 and not study.tasks[0].has_calibration_curves:
-        (dataset,) = study.tasks
+    if len(study.datasets) == 1 and not study.datasets[0].has_calibration_curves:
+        (dataset,) = study.datasets
         titled_tables = [(dataset.description, tables.ranking(dataset.comparison))]
     for title, table in titled_tables:
         print(f"\n{title}")
         print_table(table.header, table.rows)
-    print("", overview.claim, *overview.cautions, sep="\n")
+    print("", overview.conclusion, *overview.cautions, sep="\n")
     for name, paper, protocol_difference, _, paper_accuracy in tables.papers(study.results).rows:
         print(f"{name}: {paper} report {paper_accuracy}%. {protocol_difference}")

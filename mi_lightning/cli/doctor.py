@@ -79,12 +79,12 @@ def _check_results(device: str) -> list[str]:
     torch's standard layers (`layers=literal`). Then a short training must reach a minimum accuracy.
     Every result is printed.
     """
-    from mi_lightning.config.catalog import builtins
+    from mi_lightning.config.catalog import builtin_classes
     from mi_lightning.training.doctor import LEAST_ACCURACY, TOLERANCE, disagreement, short_fit
 
     rows = [
         [name, *_check(partial(disagreement, name, device), lambda error: error < TOLERANCE)]
-        for name in builtins("network")
+        for name in builtin_classes("network")
     ]
     print_table(["layers=fast compared with layers=literal", "", "Largest error"], rows, left=3)
     started = time.perf_counter()

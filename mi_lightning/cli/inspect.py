@@ -151,7 +151,7 @@ def _composer_without(untrusted_classes: list[str]) -> Composer:
     Only the preprocessing steps are needed to show the data. So the function raises a UserError for
     an untrusted step, and does not check the model, the objectives or the augmentations.
     """
-    from mi_lightning.config.completion import complete
+    from mi_lightning.config.completion import check_and_add_defaults
     from mi_lightning.config.compose import compose, compose_without_imports
     from mi_lightning.config.registry import require_trust
 
@@ -162,9 +162,9 @@ def _composer_without(untrusted_classes: list[str]) -> Composer:
             if step["name"] in untrusted_classes:
                 message_start = "This config's preprocessing has"
                 require_trust(step["name"], trust_code=False, holder=message_start)  # It raises.
-        # `complete` imports every class in the config, so give it a built-in model instead.
+        # `check_and_add_defaults` imports every class in the config, so give it a built-in model.
         stand_ins = {"model": {"name": "csp_lda"}, "objective": {}, "augment": {}}
-        checked = complete(config.model_copy(update=stand_ins))
+        checked = check_and_add_defaults(config.model_copy(update=stand_ins))
         return config.model_copy(update={"preprocess": checked.preprocess})
 
     return compose_steps_only if untrusted_classes else compose
@@ -217,7 +217,7 @@ def _load_first(attempts: list[list[str]], compose: Composer) -> tuple["Config",
     overrides = attempts[0]
     config = compose(overrides)
     try:
-        return config, load(config.data, config.preprocess.continuous)
+        return config, load(config.data, config.preprocess.steps_before_cutting)
     except UserError:
         if overrides == attempts[-1]:
             raise

@@ -12,7 +12,7 @@ from mi_lightning.config.data import dataset_name
 from mi_lightning.config.overrides import as_override_text
 from mi_lightning.errors import format_list
 from mi_lightning.runs.chance import against_chance, chance_levels
-from mi_lightning.runs.folder import Run, score_marks, shell_path, with_marks
+from mi_lightning.runs.folder import Run, caution_marks, shell_path, with_caution_marks
 from mi_lightning.runs.store import tracking_uri
 from mi_lightning.runs.summary import OPTIMISTIC, confound_warning
 
@@ -121,7 +121,7 @@ def _print_selection(summary: dict[str, Any]) -> None:
     epoch, settings = summary["selection"]["epoch"], summary["selection"]["settings"]
     if epoch:
         print(f"Epoch: {epoch}.")
-    if "optimistic" in score_marks(summary):
+    if "optimistic" in caution_marks(summary):
         print(f"Settings: {settings}.")
         print(OPTIMISTIC)
     elif settings != "fixed":
@@ -248,7 +248,7 @@ def _chance_cautions(run: Run) -> list[str]:
 
 def _title(summary: dict[str, Any]) -> str:
     """Return a run's name, with any warning labels for its score, such as "[simulated]"."""
-    return with_marks(summary["name"], score_marks(summary))
+    return with_caution_marks(summary["name"], caution_marks(summary))
 
 
 def _format_score(metric: str, value: float | None) -> str:

@@ -95,7 +95,7 @@ def stream(
     trace = Trace(decoder)  # A log of the decisions and cues, for scoring at the end.
     if replay:
         # The replay adds each cue's start, end and class to the list that it is given.
-        chunks = play(decoder, replay, data_keys, step, speed or 1, trace.periods)
+        chunks = play(decoder, replay, data_keys, step, speed or 1, trace.cue_periods)
     else:
         chunks = receive(decoder, str(lsl), data_keys)
     sender = Outlet(outlet, decoder.classes) if outlet else None
@@ -107,7 +107,7 @@ def stream(
                     sender.send(decision)
                 print(decision.as_json(decoder.classes), flush=True)
                 status_counts[decision.status] += 1
-                if trace.periods:  # Without cues, there is nothing to score.
+                if trace.cue_periods:  # Without cues, there is nothing to score.
                     trace.add(decision)
     except KeyboardInterrupt:
         pass  # Ctrl-C is the usual way to stop.

@@ -82,7 +82,7 @@ def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> N
     """
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
-    from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
+    from mi_lightning.experiment.launchers.torchrun import run_in_main_process
     from mi_lightning.experiment.run import start_run
 
     # A grid is a set of several training runs. Under torchrun, only the first process (rank 0)
@@ -92,12 +92,12 @@ def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> N
     if is_ablation_table:
         rows = [row for config in configs for row in ablation_rows(config, with_name=multirun)]
         grid_name = first.name if first.name and not multirun else sweep_name
-        run_once_for_all_ranks(lambda: show_grid(*start_grid(rows, grid_name)))
+        run_in_main_process(lambda: show_grid(*start_grid(rows, grid_name)))
     elif multirun:
-        run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, sweep_name)))
+        run_in_main_process(lambda: show_grid(*start_grid(configs, sweep_name)))
     else:
         named = first.model_copy(update={"name": first.name or f"{sweep_name} sweep"})
-        run_once_for_all_ranks(lambda: show_run(start_run(named)))
+        run_in_main_process(lambda: show_run(start_run(named)))
 
 
 def _exclude_overridden_keys(config: "Config", overrides: list[str]) -> "Config":
@@ -118,5 +118,5 @@ def _exclude_overridden_keys(config: "Config", overrides: list[str]) -> "Config"
     )
     space = {key: values for key, values in config.sweep.space.items() if key not in excluded}
     revised = with_settings(config, {"sweep.space": space})
-    revised.recipe_notes.extend(config.recipe_notes)
+    revised.lost_settings_notes.extend(config.lost_settings_notes)
     return revised

@@ -65,24 +65,24 @@ def train(
             )
         resume_and_show(resume, arguments)
         return
-    from mi_lightning.config.compose import compose, compose_grid, refuse_sweep
+    from mi_lightning.config.compose import compose, compose_grid, refuse_sweep_section
 
     configs = compose_grid(arguments) if multirun else [compose(arguments)]
     for composed in configs:
-        refuse_sweep(composed)  # Hyperparameter searches belong to the `sweep` command.
+        refuse_sweep_section(composed)  # Hyperparameter searches belong to the `sweep` command.
     if show:
         _print_configs(configs)
         return
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import start_grid
-    from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
+    from mi_lightning.experiment.launchers.torchrun import run_in_main_process
     from mi_lightning.experiment.run import start_run
 
     # Under torchrun, only the first process (rank 0) starts the training and prints.
     if multirun:
-        run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, "grid")))
+        run_in_main_process(lambda: show_grid(*start_grid(configs, "grid")))
     else:
-        run_once_for_all_ranks(lambda: show_run(start_run(configs[0])))
+        run_in_main_process(lambda: show_run(start_run(configs[0])))
 
 
 def _print_configs(configs: list["Config"]) -> None:
@@ -93,7 +93,7 @@ def _print_configs(configs: list["Config"]) -> None:
     """
     from mi_lightning.config.compose import as_yaml
 
-    for note in dict.fromkeys(note for config in configs for note in config.recipe_notes):
+    for note in dict.fromkeys(note for config in configs for note in config.lost_settings_notes):
         log.warning(note)
     print("---\n".join(map(as_yaml, configs)), end="")
 
@@ -108,11 +108,11 @@ def resume_and_show(run_dir: Path, overrides: list[str]) -> None:
     """
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import resume_grid
-    from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
+    from mi_lightning.experiment.launchers.torchrun import run_in_main_process
     from mi_lightning.experiment.resume import resume
 
     # Under torchrun, only the first process (rank 0) starts the training and prints.
     if (run_dir / "grid.json").exists():
-        run_once_for_all_ranks(lambda: show_grid(*resume_grid(run_dir, overrides)))
+        run_in_main_process(lambda: show_grid(*resume_grid(run_dir, overrides)))
     else:
-        run_once_for_all_ranks(lambda: show_run(resume(run_dir, overrides)))
+        run_in_main_process(lambda: show_run(resume(run_dir, overrides)))

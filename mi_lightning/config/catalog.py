@@ -29,7 +29,15 @@ KINDS_BY_GROUP = {
     "preprocess": ("step",),
 }
 # Constructor arguments with these names are filled in from the data, so they are not config keys.
-SUPPLIED = ("n_chans", "n_times", "n_outputs", "sfreq", "n_features", "ch_names", "class_names")
+ARGUMENTS_FROM_DATA = (
+    "n_chans",
+    "n_times",
+    "n_outputs",
+    "sfreq",
+    "n_features",
+    "ch_names",
+    "class_names",
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class ClassSource:
         if signature is None:
             return []
         names = [argument.arg for argument in [*signature.args[1:], *signature.kwonlyargs]]
-        return [name for name in names if name not in SUPPLIED]
+        return [name for name in names if name not in ARGUMENTS_FROM_DATA]
 
     @property
     def defaults(self) -> dict[str, Any] | None:
@@ -94,7 +102,7 @@ class ClassSource:
 
 
 @cache
-def builtins(kind: str) -> dict[str, ClassSource]:
+def builtin_classes(kind: str) -> dict[str, ClassSource]:
     """Return the built-in classes of one kind, by their names in a config, such as "eegnet".
 
     Args:
@@ -112,7 +120,7 @@ def builtins(kind: str) -> dict[str, ClassSource]:
     return classes
 
 
-def builtins_in_group(group: str) -> dict[str, ClassSource]:
+def builtin_classes_in_group(group: str) -> dict[str, ClassSource]:
     """Return the built-in classes that a config group chooses from, by name.
 
     Args:
@@ -120,7 +128,7 @@ def builtins_in_group(group: str) -> dict[str, ClassSource]:
     """
     classes: dict[str, ClassSource] = {}
     for kind in KINDS_BY_GROUP.get(group, ()):
-        classes |= builtins(kind)
+        classes |= builtin_classes(kind)
     return classes
 
 

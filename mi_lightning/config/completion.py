@@ -8,14 +8,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from mi_lightning.config.catalog import builtins, short_name, trainer_arguments
+from mi_lightning.config.catalog import builtin_classes, short_name, trainer_arguments
 from mi_lightning.config.model import Model, registry_of
 from mi_lightning.config.registry import (
     AUGMENTATIONS,
+    IMPORT_PATH_KEY,
     KIND_KEY,
     OBJECTIVES,
     STEPS,
-    TARGET,
     Arguments,
     Registry,
     class_and_arguments,
@@ -29,7 +29,7 @@ from mi_lightning.errors import UserError
 ArgumentUpdate = Callable[[Registry, str, Arguments, str], Arguments]
 
 
-def complete(config: Config, is_old_format: bool = False) -> Config:
+def check_and_add_defaults(config: Config, is_old_format: bool = False) -> Config:
     """Check the arguments of each Python class that the config names, and add their defaults.
 
     Args:
@@ -70,7 +70,7 @@ def _with_defaults(
     # The default config has a built-in augmentation, and importing it would import torch even for
     # a classical model. So if no argument is changed, the defaults are read from the source code.
     if registry is AUGMENTATIONS and name in registry:
-        class_source = builtins("augmentation")[name]
+        class_source = builtin_classes("augmentation")[name]
         defaults = class_source.defaults
         # `repr` tells 1 from 1.0 and from True, which `==` does not.
         if defaults is not None and repr(defaults | arguments) == repr(defaults):
@@ -140,7 +140,9 @@ def _update_all_classes(config: Config, update_arguments: ArgumentUpdate) -> Con
         for key, values in getattr(config, group).items():
             class_name, arguments = entry_class_and_arguments(key, values)
             new_arguments = update_arguments(registry, class_name, arguments, f"{group}.{key}")
-            import_path_entry = {TARGET: values[TARGET]} if TARGET in values else {}
+            import_path_entry = (
+                {IMPORT_PATH_KEY: values[IMPORT_PATH_KEY]} if IMPORT_PATH_KEY in values else {}
+            )
             new_sections[group][key] = import_path_entry | new_arguments
     return config.model_copy(update=new_sections)
 

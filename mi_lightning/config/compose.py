@@ -19,7 +19,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mi_lightning.config.catalog import is_import_path, short_name
-from mi_lightning.config.completion import complete
+from mi_lightning.config.completion import check_and_add_defaults
 from mi_lightning.config.execution import Sweep
 from mi_lightning.config.key_paths import paths_for_key
 from mi_lightning.config.layering import (
@@ -27,9 +27,9 @@ from mi_lightning.config.layering import (
     OPTIONAL_GROUPS,
     SettingsLayer,
     is_yaml,
-    make_layer,
-    read_layer,
+    make_settings_layer,
     read_recipe,
+    read_settings_layer,
 )
 from mi_lightning.config.model import mark_estimators, resolve_model
 from mi_lightning.config.naming import NETWORK_GROUPS, grid_names
@@ -61,7 +61,7 @@ def compose(arguments: Sequence[str] = ()) -> Config:
         UserError: If a setting is unknown, invalid or in conflict with another.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
-    command_line = make_layer(parse(overrides))
+    command_line = make_settings_layer(parse(overrides))
     config = build([*file_layers, command_line])
     _report_unused_network_settings([config], command_line)
     return config
@@ -74,7 +74,7 @@ def compose_without_imports(arguments: Sequence[str]) -> Config:
     as the model's class), nor adds their defaults.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
-    return assemble([*file_layers, make_layer(parse(overrides))])
+    return assemble([*file_layers, make_settings_layer(parse(overrides))])
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
@@ -91,7 +91,7 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
     file_layers, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
     for settings, varied_keys in parse_grid(overrides):
-        command_line = make_layer(settings)
+        command_line = make_settings_layer(settings)
         configs.append(build([*file_layers, command_line]))
         varied_settings.append({key: settings[key] for key in varied_keys})
     if len(configs) > 1:
@@ -104,7 +104,7 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
     return configs
 
 
-def refuse_sweep(config: Config) -> Config:
+def refuse_sweep_section(config: Config) -> Config:
     """Return `config` unchanged, or raise a UserError if it has a `sweep` section."""
     if config.sweep:
         raise UserError(
@@ -122,7 +122,7 @@ def with_settings(config: Config, settings: dict[str, Any]) -> Config:
         config: The config to start from.
         settings: Values and choices by dotted key, such as `{"optim.lr": 0.01}`.
     """
-    return build([make_layer(as_dict(config)), make_layer(settings)])
+    return build([make_settings_layer(as_dict(config)), make_settings_layer(settings)])
 
 
 def as_dict(config: Config) -> dict[str, Any]:
@@ -160,7 +160,7 @@ def build(layers: Sequence[SettingsLayer]) -> Config:
         layers: The user's files and overrides. Later ones win.
     """
     is_old_format = any(layer.values.get("format_version") in (1, 2) for layer in layers)
-    return complete(assemble(layers, may_import=True), is_old_format)
+    return check_and_add_defaults(assemble(layers, may_import=True), is_old_format)
 
 
 def assemble(layers: Sequence[SettingsLayer], may_import: bool = False) -> Config:
@@ -186,7 +186,9 @@ def assemble(layers: Sequence[SettingsLayer], may_import: bool = False) -> Confi
     config.given_keys.update(given_keys)
     if recipes:
         for group in _groups_reset_by_user(all_layers, n_user_layers=len(layers)):
-            config.recipe_notes.extend(describe_lost_settings(group, recipes, values, given_keys))
+            config.lost_settings_notes.extend(
+                describe_lost_settings(group, recipes, values, given_keys)
+            )
     if "optim.lr" in given_keys and _optimizer_has_other_lr(values["optim"]):
         log.warning(
             "optim.lr has no effect, because optim.optimizer sets its own "
@@ -223,11 +225,11 @@ def _order_layers(
     The order is `conf/config.yaml`, the choices that the data set prefers, `recipes`, and the
     user's `layers`.
     """
-    all_layers = [read_layer(CONF / "config.yaml"), *recipes, *layers]
+    all_layers = [read_settings_layer(CONF / "config.yaml"), *recipes, *layers]
     data_name = _single_choice("data", _last_choice(all_layers, "data"))
     data = _load_preset("data", data_name, all_layers)
     # A data set may prefer other choices. For example, one with a single session sets the protocol.
-    all_layers.insert(1, make_layer({"defaults": data.get("defaults", {})}))
+    all_layers.insert(1, make_settings_layer({"defaults": data.get("defaults", {})}))
     if len(_REFERENCE.findall(str([layer.values for layer in all_layers]))) > MAX_REFERENCES:
         raise UserError(
             f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Replace some "
@@ -310,7 +312,7 @@ def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[SettingsL
     for text in arguments:
         # An override such as `experiment=mine.yaml` also ends like a file's name.
         if is_yaml(text) and ("=" not in text or Path(text).is_file()):
-            file_layers.append(read_layer(Path(text).expanduser()))
+            file_layers.append(read_settings_layer(Path(text).expanduser()))
         else:
             overrides.append(text)
     return file_layers, overrides
@@ -487,7 +489,7 @@ def _report_unused_network_settings(configs: Sequence[Config], command_line: Set
     for group, choice in command_line.choices.items():
         if choice not in ([], None, "none"):
             used_groups.add(group)
-    if any(config.is_uncalibrated for config in configs):
+    if any(config.has_zero_calibration_trials for config in configs):
         # `calibration_trials=0` forbids training on the tested person. A classical model then
         # trains on the data that `pretrain` names, so it does use that setting.
         used_groups.discard("pretrain")

@@ -6,7 +6,7 @@ Most keys are their own path. The others name an entry of a list by its class: f
 
 from omegaconf import DictConfig
 
-from mi_lightning.config.catalog import builtins, is_import_path, short_name
+from mi_lightning.config.catalog import builtin_classes, is_import_path, short_name
 from mi_lightning.config.layering import OPTIONAL_GROUPS
 from mi_lightning.config.presets import choices
 from mi_lightning.errors import UserError, suggestion
@@ -56,7 +56,7 @@ def _causal_paths(config: DictConfig) -> list[str]:
     This also changes `config`: a step that is only a name, such as `"notch"`, becomes `{"name":
     "notch"}`, so that a key can be added to the step.
     """
-    filters = [name for name, step in builtins("step").items() if "causal" in step.arguments]
+    filters = [name for name, step in builtin_classes("step").items() if "causal" in step.arguments]
     paths = []
     for position, step in enumerate(config.preprocess.steps):
         if isinstance(step, str):

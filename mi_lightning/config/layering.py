@@ -57,7 +57,7 @@ def is_yaml(text: str) -> bool:
     return text.lower().endswith((".yaml", ".yml"))
 
 
-def read_layer(path: Path) -> SettingsLayer:
+def read_settings_layer(path: Path) -> SettingsLayer:
     """Read the settings in the YAML file at `path`, and warn if the file is empty."""
     settings = read_yaml(path)
     if not settings:
@@ -67,7 +67,7 @@ def read_layer(path: Path) -> SettingsLayer:
     if path.name == "best.yaml" and settings.get("format_version") == 1:
         search_name = path.absolute().parent.name
         settings["chosen_by"] = {"search": search_name}
-    return make_layer(settings)
+    return make_settings_layer(settings)
 
 
 def read_recipe(name: str) -> SettingsLayer:
@@ -76,11 +76,11 @@ def read_recipe(name: str) -> SettingsLayer:
     `name` is a file's name in `conf/experiment/`, such as `imagery`, or the path of a YAML file.
     """
     if is_yaml(name):
-        return read_layer(Path(name).expanduser())
-    return make_layer(preset("experiment", name))
+        return read_settings_layer(Path(name).expanduser())
+    return make_settings_layer(preset("experiment", name))
 
 
-def make_layer(settings: dict[str, Any]) -> SettingsLayer:
+def make_settings_layer(settings: dict[str, Any]) -> SettingsLayer:
     """Separate settings into choices, such as which model to use, and values, such as its depth.
 
     Args:

@@ -12,9 +12,9 @@ from mi_lightning.config.presets import preset
 from mi_lightning.config.registry import (
     CLASSICAL,
     ESTIMATORS,
+    IMPORT_PATH_KEY,
     KIND_KEY,
     NETWORKS,
-    TARGET,
     Registry,
     import_module_of,
     split_import_path,
@@ -93,13 +93,13 @@ def _load_model_defaults(name: str, key_prefix: str) -> Model:
 
 def _rename_target_to_name(values: Model, key_prefix: str) -> Model:
     """Return a model's settings with the key `_target_`, if there is one, replaced by `name`."""
-    if "name" not in values and TARGET not in values:
+    if "name" not in values and IMPORT_PATH_KEY not in values:
         raise UserError(
             f"{key_prefix} needs a name. Set its 'name' key to a built-in model such as eegnet, "
             "or to the import path of your own class, such as my.Net."
         )
-    others = {key: value for key, value in values.items() if key != TARGET}
-    return {"name": values.get(TARGET)} | others
+    others = {key: value for key, value in values.items() if key != IMPORT_PATH_KEY}
+    return {"name": values.get(IMPORT_PATH_KEY)} | others
 
 
 def members(model: Model) -> list[Model]:

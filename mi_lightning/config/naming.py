@@ -25,7 +25,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 # These keys often depend on the data set or the machine. So two runs that differ in one of
 # them count as different methods only if both runs used the same data.
-LOCAL_KEYS = (
+DATA_OR_MACHINE_KEYS = (
     *("data.channels", "data.tmin", "data.tmax", "data.resample", "data.window", "data.stride"),
     "data.imagery_end",
     *("protocol.val_fraction", "protocol.val_by", "sweep.nested", "sweep.inner_splits"),
@@ -67,7 +67,7 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
         if key != "model":  # Every name needs the model.
             flat.pop(key, None)
     # Keys that often come with the data set or the machine, such as `data.tmin`, go last.
-    for key in LOCAL_KEYS:
+    for key in DATA_OR_MACHINE_KEYS:
         flat.pop(key, None)
         group, _, name = key.partition(".")
         if group not in ignored_groups:
@@ -235,7 +235,7 @@ def _grid_method_names(
     """
     # Keys such as `data.tmin` often come with the data set or the machine. They count as part of
     # the method only if the user varied them.
-    ignored_keys = set(LOCAL_KEYS) - varied_overrides[0].keys()
+    ignored_keys = set(DATA_OR_MACHINE_KEYS) - varied_overrides[0].keys()
     method_id_of_each_run = []
     settings_by_method_id = {}
     for config, overrides in zip(configs, varied_overrides, strict=True):
@@ -353,7 +353,11 @@ def _drop_evaluation_words(name: str) -> str:
 def task_settings(settings: dict[str, Any]) -> FlatSettings:
     """Return the settings that say which trials are decoded, and how they are split into folds."""
     flat = _flatten(settings["data"], "data") | _flatten(settings["protocol"], "protocol")
-    return {key: value for key, value in flat.items() if key not in LOCAL_KEYS + CALIBRATION_KEYS}
+    return {
+        key: value
+        for key, value in flat.items()
+        if key not in DATA_OR_MACHINE_KEYS + CALIBRATION_KEYS
+    }
 
 
 def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
@@ -376,7 +380,7 @@ def _is_evaluation_key(key: str) -> bool:
     """
     if key == "seeds" or key in CALIBRATION_KEYS:
         return True
-    may_be_part_of_method = key in LOCAL_KEYS  # such as `data.tmin` and `data.channels`
+    may_be_part_of_method = key in DATA_OR_MACHINE_KEYS  # such as `data.tmin` and `data.channels`
     return key.split(".")[0] in ("data", "protocol") and not may_be_part_of_method
 
 

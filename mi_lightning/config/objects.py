@@ -5,7 +5,7 @@ Callbacks, loggers, optimisers and schedulers are written like this in a config.
 
 from typing import Any
 
-from mi_lightning.config.registry import TARGET, import_class
+from mi_lightning.config.registry import IMPORT_PATH_KEY, import_class
 from mi_lightning.errors import UserError
 
 
@@ -29,17 +29,17 @@ def instantiate(spec: Any, config_key: str, *leading_arguments: Any) -> Any:
     arguments = {
         key: instantiate(value, config_key)
         for key, value in spec.items()
-        if key not in (TARGET, "_partial_")
+        if key not in (IMPORT_PATH_KEY, "_partial_")
     }
-    if TARGET not in spec:
+    if IMPORT_PATH_KEY not in spec:
         return arguments
-    cls = import_class(str(spec[TARGET]))
+    cls = import_class(str(spec[IMPORT_PATH_KEY]))
     try:
         return cls(*leading_arguments, *arguments.pop("_args_", ()), **arguments)
     except Exception as error:
         raise UserError(
-            f"{config_key}: cannot build {spec[TARGET]}: {type(error).__name__}: {error} (check "
-            "the arguments that the config gives this Python class)."
+            f"{config_key}: cannot build {spec[IMPORT_PATH_KEY]}: {type(error).__name__}: {error} "
+            "(check the arguments that the config gives this Python class)."
         ) from error
 
 
@@ -50,7 +50,7 @@ def as_object_list(objects: Any) -> list[Any]:
         objects: One object, a list of objects, or a mapping of them by name, as Hydra allows. An
             object may be built already, or still be a mapping with `_target_`.
     """
-    if isinstance(objects, dict) and TARGET not in objects:
+    if isinstance(objects, dict) and IMPORT_PATH_KEY not in objects:
         objects = list(objects.values())
     elif not isinstance(objects, list):
         objects = [objects]
@@ -63,5 +63,5 @@ def import_paths_in(value: Any) -> list[str]:
         return [path for item in value for path in import_paths_in(item)]
     if not isinstance(value, dict):
         return []
-    own_path = [str(value[TARGET])] if TARGET in value else []
+    own_path = [str(value[IMPORT_PATH_KEY])] if IMPORT_PATH_KEY in value else []
     return own_path + import_paths_in(list(value.values()))

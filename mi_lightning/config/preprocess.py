@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from mi_lightning.config.registry import STEPS, TARGET
+from mi_lightning.config.registry import IMPORT_PATH_KEY, STEPS
 from mi_lightning.config.section import Section
 
 
@@ -17,10 +17,10 @@ def _with_name_key(step: Any) -> Any:
     "my.Clip"}`.
     """
     step = step if isinstance(step, dict) else {"name": step}
-    name = step.get("name", step.get(TARGET))
+    name = step.get("name", step.get(IMPORT_PATH_KEY))
     if not isinstance(name, str):
         raise ValueError("each preprocessing step needs a name, as in {name: bandpass, low: 8}.")
-    return {"name": name} | {key: value for key, value in step.items() if key != TARGET}
+    return {"name": name} | {key: value for key, value in step.items() if key != IMPORT_PATH_KEY}
 
 
 # One step's settings: its `name`, and the arguments of its constructor.
@@ -35,7 +35,7 @@ class Preprocess(Section):
     name, as in `preprocess.bandpass.low=4`."""
 
     @property
-    def continuous(self) -> list[StepSettings]:
+    def steps_before_cutting(self) -> list[StepSettings]:
         """The steps that run on the continuous signal, before trials are cut.
 
         These are all the steps before the first step that learns from data.
@@ -43,45 +43,45 @@ class Preprocess(Section):
         return list(takewhile(lambda step: STEPS.find(step["name"]).is_fixed(step), self.steps))
 
     @property
-    def per_fold(self) -> list[StepSettings]:
+    def steps_after_cutting(self) -> list[StepSettings]:
         """The preprocessing steps that run after the trials are cut, separately for each fold.
 
         These are the first step that learns from data, and all the steps after it.
         """
-        return self.steps[len(self.continuous) :]
+        return self.steps[len(self.steps_before_cutting) :]
 
     @property
-    def cap(self) -> list[str] | None:
+    def cap_channels(self) -> list[str] | None:
         """The channels to which the step `cap` converts the signal, or None without that step.
 
         That step converts one electrode cap (a set of channels) to another. It counts here only if
         it is the first of the steps that run after the trials are cut.
         """
-        steps = self.per_fold
+        steps = self.steps_after_cutting
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
 
-    def with_cap(self, channels: Sequence[str]) -> "Preprocess":
+    def with_cap_conversion(self, channels: Sequence[str]) -> "Preprocess":
         """Return a copy with a step that converts the signal to the electrode cap `channels`.
 
         The new step, `cap`, is the first to run after the trials are cut. If a `cap` step is
         already in that position, the new step replaces it.
         """
         cap_step = {"name": "cap", "channels": list(channels)}
-        return Preprocess(steps=[*self.continuous, cap_step, *self._steps_after_cap()])
+        return Preprocess(steps=[*self.steps_before_cutting, cap_step, *self._steps_after_cap()])
 
-    def without_cap(self) -> "Preprocess":
+    def without_cap_conversion(self) -> "Preprocess":
         """Return these steps without the one that converts the signal to another electrode cap.
 
         That step is removed only if it is the first to run after the trials are cut.
         """
-        if not self.cap:
+        if not self.cap_channels:
             return self
-        return Preprocess(steps=[*self.continuous, *self._steps_after_cap()])
+        return Preprocess(steps=[*self.steps_before_cutting, *self._steps_after_cap()])
 
     def _steps_after_cap(self) -> list[StepSettings]:
         """Return the steps that run on cut trials, without a leading conversion of the channels."""
-        starts_with_conversion = bool(self.cap)
-        return self.per_fold[1:] if starts_with_conversion else self.per_fold
+        starts_with_conversion = bool(self.cap_channels)
+        return self.steps_after_cutting[1:] if starts_with_conversion else self.steps_after_cutting
 
     @property
     def adaptive(self) -> bool:

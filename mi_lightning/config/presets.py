@@ -44,7 +44,7 @@ def builtin_choices(group: str) -> dict[str, ChoiceSource]:
     """
     if group not in groups():
         raise UserError(f"Unknown group '{group}'. {suggestion(group, groups())}")
-    return {**catalog.builtins_in_group(group), **_yaml_files(CONF / group)}
+    return {**catalog.builtin_classes_in_group(group), **_yaml_files(CONF / group)}
 
 
 def choices(group: str) -> dict[str, ChoiceSource]:

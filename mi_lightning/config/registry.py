@@ -20,7 +20,7 @@ from typing import Annotated, Any, NamedTuple, get_type_hints
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, WrapValidator, create_model
 
 from mi_lightning.config import catalog
-from mi_lightning.config.catalog import SUPPLIED, is_import_path
+from mi_lightning.config.catalog import ARGUMENTS_FROM_DATA, is_import_path
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, format_list, suggestion
 
@@ -28,7 +28,7 @@ from mi_lightning.errors import UserError, format_list, suggestion
 Arguments = dict[str, Any]
 
 # The key that holds a class's import path, as in Hydra.
-TARGET = "_target_"
+IMPORT_PATH_KEY = "_target_"
 # The key that marks a user's model as an estimator. No argument is likely to have this name.
 KIND_KEY = "_kind_"
 # The key that marks a step or objective which reads the test trials' unlabelled signal.
@@ -36,7 +36,7 @@ TRANSDUCTIVE = "transductive"
 # The key that says where a network's `from_pretrained` finds its weights.
 PRETRAINED = "pretrained"
 # The key for what `from_pretrained` has read apart from the weights. Decoders store it.
-LOADED = "_loaded_"
+LOADED_KEY = "_loaded_"
 
 # An argument may have any name, even one that pydantic reserves, so its field gets this prefix.
 _FIELD_PREFIX = "field: "
@@ -61,18 +61,18 @@ class Registry:
         base_description: What error messages call such a class.
         reserved_keys: Keys that mi-lightning reads itself. A user's constructor gets one only if
             it has an argument of that name.
-        supplied: The arguments that come from the data, and not from the config.
+        arguments_from_data: The arguments that come from the data, and not from the config.
     """
 
     kind: str
     base: str | None
     base_description: str
     reserved_keys: tuple[str, ...] = ()
-    supplied: tuple[str, ...] = SUPPLIED
+    arguments_from_data: tuple[str, ...] = ARGUMENTS_FROM_DATA
 
     def __contains__(self, name: object) -> bool:
         """Return whether `name` is a built-in choice in this registry, such as `eegnet`."""
-        return name in catalog.builtins(self.kind)
+        return name in catalog.builtin_classes(self.kind)
 
     def find(self, name: str) -> Any:
         """Import and return the class or function that `name` stands for.
@@ -106,7 +106,9 @@ class Registry:
         signature = _constructor_signature(self.find(name))
         is_user_class = is_import_path(name)
         if is_user_class and not signature.has_kwargs:
-            valid_keys = [key for key in signature.parameters if key not in self.supplied]
+            valid_keys = [
+                key for key in signature.parameters if key not in self.arguments_from_data
+            ]
             valid_keys += self.reserved_keys  # mi-lightning reads these keys itself.
             refuse_unknown_keys(arguments, valid_keys, key_prefix, user_class=name)
 
@@ -123,7 +125,7 @@ class Registry:
         """
         self.check_keys(name, arguments, key_prefix)
         cls = self.find(name)
-        schema = _argument_schema(cls, is_import_path(name), self.supplied)
+        schema = _argument_schema(cls, is_import_path(name), self.arguments_from_data)
         values = {
             field.removeprefix(_FIELD_PREFIX): _as_storable(value)
             for field, value in validate(schema, arguments, key_prefix)
@@ -231,7 +233,7 @@ class Registry:
 
     def _builtin(self, name: str) -> catalog.ClassSource:
         """Return what the source code says about the built-in `name`, or raise a UserError."""
-        classes = catalog.builtins(self.kind)
+        classes = catalog.builtin_classes(self.kind)
         if name not in classes:
             raise UserError(f"Unknown {self.kind} '{name}'. {suggestion(name, classes)}")
         return classes[name]
@@ -264,7 +266,7 @@ class NetworkRegistry(Registry):
         A Python class with a `from_pretrained` method also accepts `pretrained`, which says where
         its weights are. `key_prefix`, such as "model", starts the keys in error messages.
         """
-        loading_keys = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
+        loading_keys = (PRETRAINED, LOADED_KEY) if self._can_load_weights(name) else ()
         super().check_keys(name, [key for key in arguments if key not in loading_keys], key_prefix)
 
     def complete(self, name: str, arguments: Arguments, key_prefix: str) -> Arguments:
@@ -305,7 +307,7 @@ NETWORKS = NetworkRegistry(
     base="torch.nn.Module",
     base_description="torch module class",
     reserved_keys=("feature_layer", "chs_info"),
-    supplied=(*SUPPLIED, "chs_info"),
+    arguments_from_data=(*ARGUMENTS_FROM_DATA, "chs_info"),
 )
 CLASSICAL = Registry(
     kind="classical",
@@ -316,7 +318,7 @@ ESTIMATORS = Registry(
     kind="estimator",
     base=None,
     base_description="class or function",
-    supplied=("n_chans", "n_times", "n_outputs", "sfreq", "ch_names", "class_names"),
+    arguments_from_data=("n_chans", "n_times", "n_outputs", "sfreq", "ch_names", "class_names"),
 )
 OBJECTIVES = Registry(
     kind="objective",
@@ -347,8 +349,8 @@ def entry_class_and_arguments(key: str, values: Arguments) -> tuple[str, Argumen
         values: Its settings. If they include `_target_` (an import path), that is the class name.
             Otherwise the class name is `key`.
     """
-    arguments = {name: value for name, value in values.items() if name != TARGET}
-    return str(values.get(TARGET, key)), arguments
+    arguments = {name: value for name, value in values.items() if name != IMPORT_PATH_KEY}
+    return str(values.get(IMPORT_PATH_KEY, key)), arguments
 
 
 def class_and_arguments(values: Arguments) -> tuple[str, Arguments]:
@@ -476,7 +478,7 @@ def refuse_unknown_keys(
         hint = suggestion(key, valid_keys)
         if user_class:
             raise UserError(f"Unknown key '{key_prefix}.{key}' for {user_class}. {hint}")
-        classes = catalog.builtins_in_group(key_prefix)
+        classes = catalog.builtin_classes_in_group(key_prefix)
         classes_with_key = [name for name, source in classes.items() if key in source.arguments]
         if classes_with_key:
             hint = f"This key exists only for {key_prefix}={format_list(classes_with_key)}. {hint}"

@@ -154,7 +154,7 @@ class Config(Section):
         return self._composition.given_keys
 
     @property
-    def recipe_notes(self) -> list[str]:
+    def lost_settings_notes(self) -> list[str]:
         """Notes on settings that the user lost by overriding a part of `experiment=NAME`.
 
         NAME is a recipe, which is a named set of settings. For example, `experiment=imagery
@@ -199,7 +199,7 @@ class Config(Section):
         return self.protocol.calibration_trials
 
     @property
-    def is_uncalibrated(self) -> bool:
+    def has_zero_calibration_trials(self) -> bool:
         """Whether `calibration_trials=0` turns off all training on the tested person.
 
         This is False for protocols that never train on that person anyway, such as `loso` (leave
@@ -301,7 +301,7 @@ class Config(Section):
                 "other people and then calibrate, set pretrain=others with protocol=cross_session "
                 "or protocol=within_session."
             )
-        if self.is_uncalibrated:
+        if self.has_zero_calibration_trials:
             self._check_zero_calibration_trials()
 
     def _check_zero_calibration_trials(self) -> None:

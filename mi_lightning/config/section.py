@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
-from mi_lightning.config.catalog import builtins_in_group
+from mi_lightning.config.catalog import builtin_classes_in_group
 from mi_lightning.config.presets import choices, groups, preset
 from mi_lightning.errors import UserError, format_list, suggestion
 
@@ -128,8 +128,7 @@ def _locate_error(root: type[BaseModel], details: ErrorDetails, key_prefix: str)
         if not possible_sections and _TYPE_NAME.search(str(part)):  # such as "int" or "list[str]"
             continue
         path.append(str(part))
-        is_list_index = not isinstance(part, str)
-        if possible_sections and not is_list_index:
+        if possible_sections and isinstance(part, str):  # Any other part is a list's index.
             section = possible_sections[0]
             field = _fields_by_key(section).get(part)
             possible_sections = list(_sections_in(field.annotation)) if field else []
@@ -217,7 +216,7 @@ def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
         key: [] for section_class in section_classes for key in section_class.model_fields
     }
     if group == "model":  # A model's keys are the arguments of its constructor.
-        for model_name, model_class in builtins_in_group(group).items():
+        for model_name, model_class in builtin_classes_in_group(group).items():
             for key in model_class.arguments:
                 choices_by_key.setdefault(key, []).append(model_name)
     if not section_classes or group not in groups():

@@ -36,36 +36,36 @@ class CodeDigests:
         sources: A digest of each module's source by module name. It ignores comments and layout.
         digest: One digest of those sources, of the objects in memory, and of the installed
             packages that they use.
-        is_known: False if some of the code cannot be read. `digest` then matches no other.
+        is_code_readable: False if some of the code cannot be read. `digest` then matches no other.
     """
 
     sources: dict[str, str]
     digest: str
-    is_known: bool
+    is_code_readable: bool
 
 
 def code_digests(names: Iterable[str]) -> CodeDigests:
     """Return hashes (digests) of the code of a user's Python classes and functions.
 
     A digest also covers the global values that the code uses, and running the code may change
-    those. So each digest is computed on first use, and cached until `forget_code_digests`.
+    those. So each digest is computed on first use, and cached until `clear_code_digest_cache`.
 
     Args:
         names: Import paths. The names of built-in classes among them are ignored.
 
     Returns:
-        The digests. Their `is_known` is False if some of the code could not be read.
+        The digests. Their `is_code_readable` is False if some of the code could not be read.
     """
     paths = sorted(set(filter(is_import_path, names)))
     codes = [_cached_digests(path) for path in paths]
     return CodeDigests(
         sources={module: digest for code in codes for module, digest in code.sources.items()},
         digest=_hash([code.digest for code in codes]),
-        is_known=all(code.is_known for code in codes),
+        is_code_readable=all(code.is_code_readable for code in codes),
     )
 
 
-def forget_code_digests() -> None:
+def clear_code_digest_cache() -> None:
     """Clear the cached digests. Call this at the start of each new run.
 
     In a notebook, the user may have edited a class since the last run.

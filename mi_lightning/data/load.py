@@ -26,7 +26,7 @@ from mi_lightning.data.cache import cache_root, entry_folder, file_stamps, read_
 from mi_lightning.data.cutting import CutRecording, cut
 from mi_lightning.data.names import channel_key, channel_rows, natural_order, without_slashes
 from mi_lightning.data.on_disk import signal_digest
-from mi_lightning.data.rest import no_rest_message, with_rest
+from mi_lightning.data.rest import add_rest_trials, no_rest_message
 from mi_lightning.data.trials import TRIAL_DIGEST_BYTES, Recording, Trials
 from mi_lightning.errors import ChangedError, UserError, format_list
 
@@ -180,7 +180,7 @@ class _EntryWriter:
         """
         if recording.cues:
             # If `data.rest` is set, this adds trials of a "rest" class from the pauses.
-            recording = with_rest(recording, self._config, self._config.source)
+            recording = add_rest_trials(recording, self._config, self._config.source)
         self._notes.add(recording.origin, recording.notes)
         self._files += recording.files
         if not recording.cues:

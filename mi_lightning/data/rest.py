@@ -42,7 +42,7 @@ def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float
     return max(cue.duration or 0, tmax or 0)
 
 
-def with_rest(recording: Recording, config: Selection, source: str) -> Recording:
+def add_rest_trials(recording: Recording, config: Selection, source: str) -> Recording:
     """Return the recording with a rest cue after each trial, if the gap there is long enough.
 
     A rest cue marks a trial in which the subject imagines nothing. Such a trial is cut from the gap

@@ -8,7 +8,7 @@ import numpy as np
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.models.classical.bands import MixedTrials
+from mi_lightning.models.classical.bands import CachedCovariances
 from mi_lightning.models.classical.pipeline import FittedClassicalModel
 
 _ROWS_AT_A_TIME = 256  # This limits the memory that the covariances take.
@@ -17,7 +17,8 @@ _ROWS_AT_A_TIME = 256  # This limits the memory that the covariances take.
 def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray | None:
     """Compute class probabilities from the trials' cached covariances, without their signal.
 
-    Apart from rounding, the result equals that of `Decoder.decode_cut`, which reads the signal.
+    Apart from rounding, the result equals that of `Decoder.decode_cut_trials`, which reads the
+    signal.
 
     Args:
         decoder: The decoder to test.
@@ -38,7 +39,7 @@ def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) ->
         matrix = step.matrix @ matrix
     parts = np.split(rows, range(_ROWS_AT_A_TIME, len(rows), _ROWS_AT_A_TIME))
     features = (
-        model.features.from_cached_covariances(MixedTrials.from_rows(matrix, trials, part))
+        model.features.from_cached_covariances(CachedCovariances.from_rows(matrix, trials, part))
         for part in parts
     )
     return np.concatenate([model.classify(z) for z in features])

@@ -28,7 +28,7 @@ TITLES = {
 }
 
 
-class Period(NamedTuple):
+class CuePeriod(NamedTuple):
     """The time during which one cue asks for imagery.
 
     Attributes:
@@ -133,7 +133,7 @@ class Trace:
         decoder: The decoder that made the decisions.
 
     Attributes:
-        periods: The start, end and class of each cue's imagery. The caller fills this list.
+        cue_periods: The start, end and class of each cue's imagery. The caller fills this list.
         n_commands: The number of classes that can give a command.
     """
 
@@ -142,7 +142,7 @@ class Trace:
         self.classes, self.window = decoder.classes, decoder.seconds
         self.rest = rest_index(decoder.classes, decoder.rest)
         self.n_commands = len(self.classes) if self.rest is None else len(self.classes) - 1
-        self.periods: list[Period] = []
+        self.cue_periods: list[CuePeriod] = []
         # Each decision adds one row to this flat array: its time, and then its probabilities.
         self._flat_rows = array("d")
 
@@ -166,7 +166,7 @@ class Trace:
         row_length = 1 + len(self.classes)  # A row is the time, and then the probabilities.
         return np.array(self._flat_rows).reshape(-1, row_length)[:, 1:]
 
-    def activations(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+    def find_commands(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
         """Find the commands that a policy gives for the recorded probabilities.
 
         A decision is the decoder's output for one window of signal. A command that is repeated
@@ -212,7 +212,7 @@ class Trace:
             are shifted in time, so that they are unrelated to the cues. This is done `N_SHIFTS`
             times, and the counts are summed.
         """
-        command_rows, commands = self.activations(policy)
+        command_rows, commands = self.find_commands(policy)
         n_rows = max(len(self.times), 1)
         totals = self._count_cues_and_time(policy)
         chance = Counts()
@@ -272,7 +272,7 @@ class Trace:
         A decision is the decoder's output for one window of signal. It can answer a cue if it is
         made during that cue's imagery, or shortly afterwards.
         """
-        periods = sorted(period for period in self.periods if period.label in self.classes)
+        periods = sorted(period for period in self.cue_periods if period.label in self.classes)
         labels = np.array([self.classes.index(period.label) for period in periods], int)
         cue_of_decision, class_in_window = np.full((2, len(self.times)), _NONE)
         for number, (start, end, _) in enumerate(periods):  # A later cue ends an earlier one.

@@ -84,19 +84,19 @@ class Decoder:
         return self.about["data"].get("rest")
 
     @property
-    def aligns_sessions(self) -> bool:
+    def aligns_to_whole_session(self) -> bool:
         """Whether preprocessing a trial uses all trials of its session, including later ones."""
         return any(step.transductive for step in self.steps)
 
     @property
-    def follows_sessions(self) -> bool:
+    def aligns_to_earlier_trials(self) -> bool:
         """Whether a step whitens each trial with the covariance of the session up to that trial."""
         return any(isinstance(step, AlignCausal) for step in self.steps)
 
     @property
-    def remembers_trials(self) -> bool:
+    def depends_on_other_trials(self) -> bool:
         """Whether other trials affect a trial's preprocessing, or correct its prediction."""
-        return self.aligns_sessions or self.follows_sessions or bool(self.adapt)
+        return self.aligns_to_whole_session or self.aligns_to_earlier_trials or bool(self.adapt)
 
     def require_single_trials(self, use: str) -> None:
         """Raise an error if the decoder cannot decode one trial at a time.
@@ -109,7 +109,7 @@ class Decoder:
         Raises:
             UserError: A preprocessing step needs all trials of a session at once.
         """
-        if self.aligns_sessions:
+        if self.aligns_to_whole_session:
             raise UserError(
                 f"This decoder adapts to a whole session's trials, so it cannot be {use}. One of "
                 "its preprocessing steps, such as that of preprocess=align_transductive, needs "
@@ -117,7 +117,9 @@ class Decoder:
                 "with preprocess=align."
             )
 
-    def preprocess_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
+    def preprocess_cut_trials(
+        self, x: np.ndarray, sessions: np.ndarray | None = None
+    ) -> np.ndarray:
         """Apply the fitted preprocessing steps, and return the model's input.
 
         Args:
@@ -127,7 +129,7 @@ class Decoder:
         """
         return pipeline.apply_fitted(x, self.steps, sessions)
 
-    def decode_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
+    def decode_cut_trials(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
         """Return the class probabilities (trial, class) of trials that are filtered and cut.
 
         Args:
@@ -136,7 +138,7 @@ class Decoder:
                 earlier trials, the trials must be in order of time.
             sessions: A session number for each trial. By default all are from one session.
         """
-        x = self.preprocess_cut(x, sessions)
+        x = self.preprocess_cut_trials(x, sessions)
         probabilities = self.model.predict_proba(x)
         settings = self.adapt
         if settings:

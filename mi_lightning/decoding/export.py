@@ -64,7 +64,7 @@ def check_exportable(decoder: Decoder) -> None:
             user's own preprocessing step. It is also raised if a library is missing.
     """
     decoder.require_single_trials("exported")
-    if decoder.remembers_trials:
+    if decoder.depends_on_other_trials:
         raise UserError(
             "This decoder learns from earlier trials, which an ONNX graph cannot remember. Use "
             "this decoder with `predict` or `stream`. To export a decoder, train again with "
@@ -110,7 +110,7 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
 
     trials = np.ascontiguousarray(trials, np.float32)
     captured = onnx_graph.capture(decoder, trials[[0, -1]])
-    expected, results = decoder.decode_cut(trials), []
+    expected, results = decoder.decode_cut_trials(trials), []
     for candidate in dict.fromkeys(["fp32", precision]):
         try:
             graph = onnx_graph.convert(captured, candidate)

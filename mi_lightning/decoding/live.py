@@ -84,7 +84,7 @@ def check_and_warm_up(decoder: Decoder) -> None:
     """
     decoder.require_single_trials("run live")
     shape = 1, len(decoder.channels), decoder.n_times
-    decoder.decode_cut(np.random.default_rng(0).standard_normal(shape, np.float32))
+    decoder.decode_cut_trials(np.random.default_rng(0).standard_normal(shape, np.float32))
     names = [step["name"] for step in decoder.continuous if not step.get("causal", True)]
     if names:
         log.warning(

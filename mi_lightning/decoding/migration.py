@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from mi_lightning.config.catalog import SUPPLIED
+from mi_lightning.config.catalog import ARGUMENTS_FROM_DATA
 from mi_lightning.config.registry import NETWORKS, STEPS, Registry, is_trusted
 
 
@@ -40,7 +40,7 @@ def _remove_inherited_defaults(
         return
     kept = registry.without_inherited_defaults(spec["name"], dict(spec))
     for argument in list(spec):
-        comes_from_data = argument in SUPPLIED  # such as n_chans or sfreq
+        comes_from_data = argument in ARGUMENTS_FROM_DATA  # such as n_chans or sfreq
         if argument not in kept and not comes_from_data:
             del spec[argument]
 

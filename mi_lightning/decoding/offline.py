@@ -17,7 +17,7 @@ from mi_lightning.config.data import Selection
 from mi_lightning.config.section import validate
 from mi_lightning.data.balance import imbalance_notes
 from mi_lightning.data.cutting import cut
-from mi_lightning.data.rest import with_rest
+from mi_lightning.data.rest import add_rest_trials
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.decoding.reading import (
     ARRAY,
@@ -57,9 +57,9 @@ def decode(decoder: "Decoder", source: Any, overrides: DataSettings) -> pd.DataF
     tables = []
     for rows, x in cut_sessions(decoder, source, overrides):
         # If trials affect each other's results, a session must be decoded in one batch.
-        batch_size = len(x) if decoder.remembers_trials else _TRIALS_PER_BATCH
+        batch_size = len(x) if decoder.depends_on_other_trials else _TRIALS_PER_BATCH
         parts = [
-            decoder.decode_cut(x[first : first + batch_size])
+            decoder.decode_cut_trials(x[first : first + batch_size])
             for first in range(0, len(x), batch_size)
         ]
         probabilities = np.concatenate(parts)
@@ -73,7 +73,7 @@ def decode(decoder: "Decoder", source: Any, overrides: DataSettings) -> pd.DataF
         tables.append(rows.assign(**{f"p_{name}": column for name, column in columns}))
     table = pd.concat(tables, ignore_index=True)
     table.insert(3, "trial", table.groupby(["subject", "session"]).cumcount())
-    if decoder.follows_sessions:  # That alignment suffers if one class dominates a session.
+    if decoder.aligns_to_earlier_trials:  # That alignment suffers if one class dominates a session.
         for note in imbalance_notes(table[table["label"].isin(decoder.classes)], decoder.classes):
             log.warning(note)
     return table
@@ -103,7 +103,7 @@ def cut_sessions(
         if not _warn_if_unmarked(recording, overrides)
     )
     subject_and_session = attrgetter("subject_and_session")
-    if decoder.remembers_trials:  # It needs whole sessions, however the files are ordered.
+    if decoder.depends_on_other_trials:  # It needs whole sessions, however the files are ordered.
         parts = sorted(parts, key=subject_and_session)
     is_empty = True
     for _, parts_of_session in groupby(parts, subject_and_session):
@@ -146,7 +146,7 @@ def _cut_recording(
         config = config.model_copy(
             update={"rest": decoder.rest, "imagery_end": data["imagery_end"]}
         )
-        recording = with_rest(recording, config, data["source"])
+        recording = add_rest_trials(recording, config, data["source"])
     trials = cut(replace(recording, eog=None), decoder.channels, decoder.continuous, config)
     if trials.x.shape[-1] != decoder.n_times:
         raise UserError(

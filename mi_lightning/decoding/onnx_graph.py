@@ -60,7 +60,7 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
     Raises:
         UserError: torch cannot export a network.
     """
-    example = torch.from_numpy(decoder.preprocess_cut(trials[:2]))
+    example = torch.from_numpy(decoder.preprocess_cut_trials(trials[:2]))
     with torch.no_grad(), _quiet():
         try:
             module = deepcopy(_ProbabilityModel(decoder.model))

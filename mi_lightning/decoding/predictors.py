@@ -79,7 +79,7 @@ class FittedNetwork:
                 weights.
         """
         may_be_built_by_user = self.is_ready_made
-        if may_be_built_by_user and not self.is_restored_by_its_state():
+        if may_be_built_by_user and not self.can_be_rebuilt():
             raise UserError(
                 f"{self.arguments['name']} cannot be saved, because this network could not be "
                 "built again from the saved file. Define the network's Python class in a module, "
@@ -88,7 +88,7 @@ class FittedNetwork:
             )
         return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
 
-    def is_restored_by_its_state(self) -> bool:
+    def can_be_rebuilt(self) -> bool:
         """Return whether a copy built from the arguments and weights gives the same outputs."""
         import torch
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mi_lightning.data.rest import imagery_seconds
 from mi_lightning.data.trials import Recording
-from mi_lightning.decoding.cue_scores import Period
+from mi_lightning.decoding.cue_scores import CuePeriod
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk
 from mi_lightning.decoding.reading import (
@@ -40,7 +40,7 @@ def replay(
     overrides: DataSettings,
     step: float,
     speed: float,
-    cues: list[Period] | None = None,
+    cues: list[CuePeriod] | None = None,
 ) -> Iterator[Chunk]:
     """Play a file, or all recordings in a folder, as one stream.
 
@@ -119,7 +119,7 @@ def _read_spans(
         yield np.arange(start, stop), buffer[:, start - buffer_start : stop - buffer_start]
 
 
-def cue_periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[Period]:
+def cue_periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[CuePeriod]:
     """Return the start, end and label of the imagery after each of a recording's cues.
 
     The times match the timestamps that the samples get when `play` streams the recording.
@@ -139,7 +139,7 @@ def cue_periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> l
         n_earlier_gaps = int((gap_times <= cue.onset).sum())
         start = clock + cue.onset + PAUSE_SECONDS * n_earlier_gaps
         seconds = imagery_seconds(cue, data.get("imagery_end") or data.get("tmax"), recording)
-        periods.append(Period(start, start + seconds, cue.label))
+        periods.append(CuePeriod(start, start + seconds, cue.label))
     return periods
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from mi_lightning.config.compose import as_shareable_dict, build, with_settings
-from mi_lightning.config.layering import make_layer
+from mi_lightning.config.layering import make_settings_layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import forget_code_digests
+from mi_lightning.config.user_code import clear_code_digest_cache
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
@@ -51,7 +51,7 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
     for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
         full_name = f"{config.name} {name}" if with_name and config.name else name
         row = with_settings(base, settings | {"name": full_name})
-        row.recipe_notes.extend(config.recipe_notes)
+        row.lost_settings_notes.extend(config.lost_settings_notes)
         rows.append(row)
     return rows
 
@@ -71,7 +71,7 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     Raises:
         RunError: If a run failed. The other runs are completed first.
     """
-    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
+    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
@@ -104,14 +104,14 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     Returns:
         The grid's folder and the finished runs.
     """
-    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
+    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
     path = path.absolute()
 
     def plan_run(folder: str, saved_settings: dict[str, Any]) -> Plan:
         """Check one run of the grid and load its trials and folds, whether or not it had begun."""
         # `build` merges layers of settings into a config. A later layer wins.
-        config = build([make_layer(saved_settings), make_layer(parse(overrides))])
-        saved_config = build([make_layer(saved_settings)])
+        config = build([make_settings_layer(saved_settings), make_settings_layer(parse(overrides))])
+        saved_config = build([make_settings_layer(saved_settings)])
         check_changes(saved_config, config)
         if not (path / folder / "run.json").exists():
             return _checked_plan(config)

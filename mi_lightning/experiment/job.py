@@ -153,7 +153,7 @@ class FoldTraining:
     @cached_property
     def spec(self) -> Fit:
         """The config, trials and seed to train with. The fold's test trials are withheld."""
-        return Fit(self.plan.config, self.fold.blind(), self.folder.seed)
+        return Fit(self.plan.config, self.fold.without_test(), self.folder.seed)
 
     @cached_property
     def key(self) -> str | None:
@@ -171,7 +171,7 @@ class FoldTraining:
         pretrainings = []
         for pretraining_spec in self.spec.pretrainings(trials):
             if pretraining_spec is not None:
-                folder = self.job.run.workspace / fit_folder_name(pretraining_spec, trials)
+                folder = self.job.run.auxiliary_fits_dir / fit_folder_name(pretraining_spec, trials)
                 cache_key = self._expected_cache_key(pretraining_spec)
                 pretrainings.append(RunPretraining(pretraining_spec, folder, cache_key))
         return pretrainings

@@ -40,7 +40,7 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
     _rename_oldest_pretrainings(run, folds)
     old_search_folder = run.run_dir / "unfinished-trials"
     for folder in old_search_folder.glob("*"):
-        _move(folder, run.workspace / f"trial-{folder.name}")
+        _move(folder, run.auxiliary_fits_dir / f"trial-{folder.name}")
     shutil.rmtree(old_search_folder, ignore_errors=True)
     run.about |= {"format_version": FORMAT_VERSION, "began_in_format": 1}
 
@@ -61,7 +61,10 @@ def migrate_fold_training(run: Run, spec: Fit, trials: Trials, folder: FitFolder
         return []
     # An ensemble has a pre-training for each of its networks.
     pretraining_costs = _move_pretrainings(
-        spec, trials, old_root=_old_pretraining_root(run, folder.fold), new_root=run.workspace
+        spec,
+        trials,
+        old_root=_old_pretraining_root(run, folder.fold),
+        new_root=run.auxiliary_fits_dir,
     )
     if not folder.is_done:
         return []

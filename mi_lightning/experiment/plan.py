@@ -29,7 +29,7 @@ from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.key import reason_not_reusable
 from mi_lightning.experiment.launchers.devices import expected_device
 from mi_lightning.training.learnt import check_unseen
-from mi_lightning.training.other_datasets import load_pool
+from mi_lightning.training.other_datasets import load_pretraining_pool
 from mi_lightning.training.preflight import dry_run
 from mi_lightning.training.starting_point import (
     check_pretraining_source,
@@ -109,7 +109,7 @@ class Plan:
     def _pretraining_pool(self) -> Trials | None:
         """The trials of the data sets in `pretrain.data`, or None if they are not used."""
         if pretrains_on_other_data(self.config) and isinstance(self.config.pretrain, FromDatasets):
-            return load_pool(self.config, self.trials)
+            return load_pretraining_pool(self.config, self.trials)
         return None
 
     def describe(self) -> dict[str, Any]:
@@ -152,13 +152,13 @@ def make_plan(config: Config) -> Plan:
     # This call remembers a hash of the user's own Python classes, for the keys of cached models.
     # It must come before the classes run, because running may change their attributes.
     code_digests(config.all_classes)
-    trials = load(config.data, config.preprocess.continuous)
+    trials = load(config.data, config.preprocess.steps_before_cutting)
     notes: list[str] = []
     if pretrains_on_other_data(config):
         config, notes = match_trials_to_pretraining(config, trials)
-        trials = load(config.data, config.preprocess.continuous)
+        trials = load(config.data, config.preprocess.steps_before_cutting)
     folds = make_folds(config, trials.table)
-    notes += [*trials.notes, *config.recipe_notes, *ineffective_key_notes(config)]
+    notes += [*trials.notes, *config.lost_settings_notes, *ineffective_key_notes(config)]
     notes += untested_notes(config.protocol, folds, trials.table)
     if pretrains_on_other_data(config):
         notes += check_pretraining_source(config, trials) + check_unseen(config, trials, folds)
@@ -195,7 +195,7 @@ def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
     deduplicated = []
     for plan in plans:
         config = plan.config
-        trials_key = repr((config.data, config.preprocess.continuous))
+        trials_key = repr((config.data, config.preprocess.steps_before_cutting))
         split_key = repr((config.data, SplitSettings.from_config(config)))
         shared = replace(
             plan,

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 from mi_lightning.config.compose import as_shareable_dict, build, compose
-from mi_lightning.config.layering import make_layer
+from mi_lightning.config.layering import make_settings_layer
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_digests, edited_modules, forget_code_digests
+from mi_lightning.config.user_code import clear_code_digest_cache, code_digests, edited_modules
 from mi_lightning.decoding import storage
 from mi_lightning.errors import DamagedFileError, UserError, format_list
 from mi_lightning.experiment import migration
@@ -49,7 +49,7 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
     Returns:
         The finished run.
     """
-    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
+    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
     run = Run(run_dir)
     if _is_part_of_grid(run):
         # A grid (a set of runs that were started together) locks only the runs' parent folder.
@@ -73,7 +73,9 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
     Raises:
         UserError: If the config, the user's code or the data has changed in a way that matters.
     """
-    before = build([make_layer(run.about["config"])])  # The user may have edited config.yaml.
+    before = build(
+        [make_settings_layer(run.about["config"])]
+    )  # The user may have edited config.yaml.
     config = compose([str(run.run_dir / "config.yaml"), *overrides])
     check_changes(before, config)
     if _has_more_epochs(run, config) or _has_unfinished_trainings(run):
@@ -148,7 +150,7 @@ def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
     release saved no hashes there, the current ones are added.
     """
     code = code_digests(config.all_classes)
-    is_readable = code.is_known  # A class from a notebook has no source file to read.
+    is_readable = code.is_code_readable  # A class from a notebook has no source file to read.
     lacks_saved_hashes = bool(code.sources) and "code" not in run.about
     run.about.setdefault("code", user_code_digests(config))
     if is_readable and not lacks_saved_hashes:
@@ -237,7 +239,7 @@ def _discard_damaged_progress(run: Run) -> list[str]:
     unfinished = [folder.path for folder in run.fits if not folder.is_done]
     # A run folder of the old format 1 keeps pre-trained models in folders named `pretraining`.
     others = [
-        run.workspace,
+        run.auxiliary_fits_dir,
         *run.run_dir.glob("pretraining"),
         *run.run_dir.glob("folds/*/pretraining"),
     ]

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from mi_lightning.config.compose import as_shareable_dict, compose, refuse_sweep
+from mi_lightning.config.compose import as_shareable_dict, compose, refuse_sweep_section
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_digests, forget_code_digests
+from mi_lightning.config.user_code import clear_code_digest_cache, code_digests
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
 from mi_lightning.experiment.launchers import check_launcher, start_worker_early
-from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
+from mi_lightning.experiment.launchers.torchrun import run_in_main_process
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.search.design import (
     config_for_launcher,
@@ -69,11 +69,11 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
     overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
     if data is not None:
         overrides = as_overrides(data, overrides)
-    config = refuse_sweep(compose(overrides))
+    config = refuse_sweep_section(compose(overrides))
     if config.launcher.name == "local" and not config.launcher.workers:
         in_this_process = config.launcher.model_copy(update={"workers": 1})
         config = config.model_copy(update={"launcher": in_this_process})
-    return run_once_for_all_ranks(lambda: start_run(config))
+    return run_in_main_process(lambda: start_run(config))
 
 
 def start_run(config: Config) -> Run:
@@ -85,7 +85,7 @@ def start_run(config: Config) -> Run:
     Returns:
         The finished run.
     """
-    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
+    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
     if config.run_dir:
         check_folder_is_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))

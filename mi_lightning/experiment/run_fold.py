@@ -58,7 +58,9 @@ class RunContext:
 
         Pass `trials` if they are already loaded.
         """
-        return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace, trials)
+        return cls(
+            run.about["data"]["digest"], run.about.get("code", {}), run.auxiliary_fits_dir, trials
+        )
 
     def load_trials(self, config: Config) -> Trials:
         """Return the run's trials. They are loaded with `config`, unless they are in memory.
@@ -79,7 +81,9 @@ class RunContext:
             "The data changed while the run was in progress. Restore the data and resume the run, "
             "or start a new run."
         )
-        return load_unchanged(config.data, config.preprocess.continuous, self.data_digest, message)
+        return load_unchanged(
+            config.data, config.preprocess.steps_before_cutting, self.data_digest, message
+        )
 
 
 def fit_and_test(context: RunContext, spec: Fit, test_rows: np.ndarray, folder: FitFolder) -> None:
@@ -160,7 +164,7 @@ def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarr
         for session in np.unique(sessions):
             positions = np.flatnonzero(sessions == session)
             in_time_order = positions[rows[positions].argsort()]
-            probabilities[in_time_order] = decoder.decode_cut(trials.x[rows[in_time_order]])
+            probabilities[in_time_order] = decoder.decode_cut_trials(trials.x[rows[in_time_order]])
     if not np.isfinite(probabilities).all():
         raise FloatingPointError(
             "The decoder gives NaN as a probability because training diverged. Try a lower "
@@ -182,7 +186,7 @@ def _test_and_save(
         for name, value in score(predictions).items():
             metrics[name] = None if np.isnan(value) else value
     notes = decoder.about["notes"]
-    notes += held_out_notes(config.preprocess.per_fold, decoder.steps, trials, test_rows)
+    notes += held_out_notes(config.preprocess.steps_after_cutting, decoder.steps, trials, test_rows)
     notes = [f"{folder.name}: {note}" for note in notes]
     if "not_stored" in record:
         notes.append(

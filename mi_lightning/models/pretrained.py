@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from mi_lightning.config.registry import LOADED, NETWORKS, PRETRAINED, Arguments
+from mi_lightning.config.registry import LOADED_KEY, NETWORKS, PRETRAINED, Arguments
 from mi_lightning.data.names import same_channels
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.models.adapters import WrappedModule, wrap_as_network
@@ -93,7 +93,7 @@ def build_pretrained(
     """
     arguments = NETWORKS.complete(class_path, arguments, "model")
     source = arguments.pop(PRETRAINED)
-    rebuild_info = arguments.pop(LOADED, None)  # This is None in the first call.
+    rebuild_info = arguments.pop(LOADED_KEY, None)  # This is None in the first call.
     feature_layer = arguments.pop("feature_layer", None)
     if rebuild_info:
         pretrained, settings = None, rebuild_info["settings"]
@@ -130,7 +130,7 @@ def build_pretrained(
     network.pretrained_names = [
         f"module.{name}" for name in parameter_names if name not in rebuild_info["new"]
     ]
-    return network, {LOADED: rebuild_info}
+    return network, {LOADED_KEY: rebuild_info}
 
 
 def folder_digest(source: str) -> str | None:

@@ -26,7 +26,7 @@ from filelock import FileLock, Timeout
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import as_yaml, assemble
 from mi_lightning.config.data import Data
-from mi_lightning.config.layering import read_layer
+from mi_lightning.config.layering import read_settings_layer
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
@@ -130,7 +130,9 @@ class Run:
         if not (self.run_dir / "summary.json").exists():
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
-        title = with_marks(self.name, score_marks(summary))  # such as "eegnet [simulated]"
+        title = with_caution_marks(
+            self.name, caution_marks(summary)
+        )  # such as "eegnet [simulated]"
         body = ""
         if self.metrics:
             scores = self.scores
@@ -291,7 +293,7 @@ class Run:
                     damaged.unlink()
 
     @property
-    def workspace(self) -> Path:
+    def auxiliary_fits_dir(self) -> Path:
         """The folder for the models that are trained on the way, but are not the run's results.
 
         These come from pre-training, or from a search for the best settings.
@@ -407,7 +409,7 @@ def find_run_of_decoder(path: Path) -> tuple[Run, FitFolder]:
     )
 
 
-def score_marks(summary: dict[str, Any]) -> list[str]:
+def caution_marks(summary: dict[str, Any]) -> list[str]:
     """Return the words of caution to show beside a run's score, from the run's `summary.json`.
 
     - "simulated": The data is not real EEG.
@@ -422,7 +424,7 @@ def score_marks(summary: dict[str, Any]) -> list[str]:
     return marks
 
 
-def with_marks(text: str, marks: list[str]) -> str:
+def with_caution_marks(text: str, marks: list[str]) -> str:
     """Return the text followed by each mark in brackets, as in `eegnet [simulated]`."""
     return text + "".join(f" [{mark}]" for mark in marks)
 
@@ -473,7 +475,7 @@ def read_config(path: Path) -> Config:
 
     The file may come from an untrusted person, and importing would run code.
     """
-    return assemble([read_layer(path)])
+    return assemble([read_settings_layer(path)])
 
 
 def write_config(config: Config, path: Path) -> None:

@@ -16,7 +16,7 @@ from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import read_json
 
 
-def parent_name(run: Run) -> str:
+def mlflow_run_name(run: Run) -> str:
     """Return a run's name in MLflow.
 
     `train -m` makes a grid, which has a run for each combination of the listed settings. The name
@@ -39,13 +39,13 @@ def fit_name(run: Run, fit: FitFolder) -> str:
     also contains the fit's seed.
     """
     own_part = fit.name if len(run.about["seeds"]) > 1 else fit.fold
-    return f"{own_part} / {parent_name(run)}"
+    return f"{own_part} / {mlflow_run_name(run)}"
 
 
 def search_trial_name(run: Run, key: str) -> str:
     """Return a name such as `trial 3 / my search`, for the key `my search / trial 3`."""
     own_part = key.removeprefix(f"{run.name} / ")
-    return f"{own_part} / {parent_name(run)}"
+    return f"{own_part} / {mlflow_run_name(run)}"
 
 
 @lru_cache(maxsize=1)

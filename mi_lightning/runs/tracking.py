@@ -24,7 +24,7 @@ from mi_lightning.runs.client_experiment import ClientExperiment
 from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.mlflow_metrics import mean_histories, subject_metrics, summary_metrics
-from mi_lightning.runs.mlflow_names import fit_name, parent_name, search_trial_name
+from mi_lightning.runs.mlflow_names import fit_name, mlflow_run_name, search_trial_name
 from mi_lightning.runs.mlflow_runs import PARENT, Experiment, MlflowRuns
 from mi_lightning.runs.params import flatten
 from mi_lightning.runs.retries import PATIENCE_SECONDS, RetryingSender
@@ -58,9 +58,9 @@ class SearchTrial:
 class Tracker:
     """Keeps MLflow up to date with a training run's folder, and only warns if MLflow fails.
 
-    Each call of `sync`, `sync_trials` or `finish` is a round, which sends what is new and retries
-    what failed before. A `_log_*` method writes one item, and raises if it cannot. A `_send_*`
-    method passes such writes to the `RetryingSender`, which catches their errors.
+    Each call of `sync`, `sync_search_trials` or `finish` is a round, which sends what is new and
+    retries what failed before. A `_log_*` method writes one item, and raises if it cannot. A
+    `_send_*` method passes such writes to the `RetryingSender`, which catches their errors.
 
     Args:
         run: The run folder. The caller holds its lock.
@@ -90,7 +90,7 @@ class Tracker:
             finished_fits = self._send_fits(fits)
             self._send_models(finished_fits)
 
-    def sync_trials(self, trials: list[SearchTrial]) -> None:
+    def sync_search_trials(self, trials: list[SearchTrial]) -> None:
         """Send MLflow the new trials of a hyperparameter search. `trials` lists all that ended."""
         self._trials = trials
         is_mlflow_reachable = self._begin_round()
@@ -157,7 +157,7 @@ class Tracker:
         self._mlflow.mark_not_done({fit.name for fit in self.run.fits if not fit.is_done})
         if PARENT not in self._mlflow.ids:
             tags = self._tags | mlflow_metadata.parent_tags(self.run)
-            self._mlflow.create(PARENT, parent_name(self.run), tags)
+            self._mlflow.create(PARENT, mlflow_run_name(self.run), tags)
         self._mlflow.save()
 
     def _tracking_uri(self) -> str:

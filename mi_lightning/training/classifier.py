@@ -16,7 +16,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.data import Selection
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import forget_code_digests
+from mi_lightning.config.user_code import clear_code_digest_cache
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
@@ -106,7 +106,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         Raises:
             UserError: The data or a setting cannot be used. This is a kind of ValueError.
         """
-        forget_code_digests()  # The user may have edited their classes since the last call.
+        clear_code_digest_cache()  # The user may have edited their classes since the last call.
         config = self._compose_config()
         settings = signal_settings({"sfreq": self.sfreq, "channels": self.channels})
         recording = in_memory(_check_input(X), settings)
@@ -269,7 +269,7 @@ def _cut_trials(
         tmin = max(tmin, config.earliest_tmin)
     selection = Selection(tmin=tmin, tmax=config.data.tmax, resample=config.data.resample)
     # These steps, such as filters, usually run on a continuous signal. Here each trial is filtered.
-    filter_steps = config.preprocess.continuous
+    filter_steps = config.preprocess.steps_before_cutting
     trials = cut(recording, names, filter_steps, selection)
     if len(trials.x) < len(y):
         raise UserError(trials.notes[0])

@@ -18,7 +18,7 @@ TrainingPass = Callable[[Network, Tensor], tuple[Tensor, Tensor]]
 _MOST_COMPILATIONS = 256
 
 
-def plain_pass(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
+def uncompiled_pass(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
     """Pass a batch through the network without compiling it.
 
     Args:
@@ -34,7 +34,7 @@ def plain_pass(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
 class CompiledPass:
     """Run a network's forward pass in training, through `torch.compile` for full-size batches.
 
-    `plain_pass` computes the same without compiling.
+    `uncompiled_pass` computes the same without compiling.
 
     The last batch of an epoch may be smaller, and then runs uncompiled. Compiling for that size
     would cost more time than it saves, and on a GPU each new size needs its own CUDA graph.
@@ -61,7 +61,7 @@ class CompiledPass:
         if self.full_size is None:  # an epoch's first batch is as large as any
             self.full_size = len(x)
         if len(x) != self.full_size:
-            return plain_pass(network, x)
+            return uncompiled_pass(network, x)
         # Adversarial training needs the input's gradient, so it runs two backward passes for one
         # forward pass. Two optimisations would let the first backward pass overwrite tensors that
         # the second needs. CUDA graphs are therefore off in that case, and `donated_buffer` always.
@@ -89,4 +89,4 @@ def _compiled(backend: str | Callable, uses_cuda_graphs: bool) -> TrainingPass:
     """Return a compiled function that passes a batch through a network."""
     # Small networks on a GPU mostly wait for kernel launches, which a CUDA graph makes all at once.
     mode = "reduce-overhead" if uses_cuda_graphs else None
-    return torch.compile(plain_pass, backend=backend, mode=mode)
+    return torch.compile(uncompiled_pass, backend=backend, mode=mode)

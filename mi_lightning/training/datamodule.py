@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import AUGMENTATIONS
-from mi_lightning.config.user_code import forget_code_digests
+from mi_lightning.config.user_code import clear_code_digest_cache
 from mi_lightning.data.load import load, load_unchanged
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
@@ -93,7 +93,7 @@ class EEGDataModule(LightningDataModule):
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         """Load the data that the overrides describe, split it, and preprocess one fold."""
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
-        forget_code_digests()  # The user may have edited their classes since the last call.
+        clear_code_digest_cache()  # The user may have edited their classes since the last call.
         config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
         ignored = [key for key in keys if not key.startswith(_DATA_KEYS)]
@@ -102,7 +102,7 @@ class EEGDataModule(LightningDataModule):
                 f"EEGDataModule ignores {format_list(ignored)}, because it uses only the settings "
                 "for the data. Pass other settings to EEGModule or to the Trainer."
             )
-        trials = load(config.data, config.preprocess.continuous)
+        trials = load(config.data, config.preprocess.steps_before_cutting)
         for note in trials.notes:
             log.warning(note)
         folds = make_folds(config, trials.table)
@@ -115,8 +115,8 @@ class EEGDataModule(LightningDataModule):
         self.fold_name = folds[fold].name
         self._test_rows = folds[fold].test
         self._digest = trials.digest
-        # `blind` removes the test trials, so that the preprocessing cannot learn from them.
-        return prepare_fold(config, trials, folds[fold].blind())
+        # `without_test` removes the test trials, so that the preprocessing cannot learn from them.
+        return prepare_fold(config, trials, folds[fold].without_test())
 
     def unlabelled(self) -> Tensor:
         """Return the signal of the test trials without their labels.
@@ -225,7 +225,9 @@ class EEGDataModule(LightningDataModule):
             "now include trials that were used for training. Create a new EEGDataModule, and fit "
             "again."
         )
-        trials = load_unchanged(config.data, config.preprocess.continuous, self._digest, refusal)
+        trials = load_unchanged(
+            config.data, config.preprocess.steps_before_cutting, self._digest, refusal
+        )
         x = apply_fitted(
             np.asarray(trials.x[rows]), self.prepared.decoder_fields["steps"], trials.sessions(rows)
         )

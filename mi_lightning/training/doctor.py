@@ -14,7 +14,7 @@ from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.models.fast.switch import using_layers
 from mi_lightning.models.network import Network
-from mi_lightning.training.compiling import CompiledPass, plain_pass
+from mi_lightning.training.compiling import CompiledPass, uncompiled_pass
 from mi_lightning.training.fold import fit_decoder
 
 TOLERANCE = 0.01  # of the largest value; a GPU's convolutions keep only ten bits
@@ -80,7 +80,7 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
     network = _build_network(name, n_chans, 1000).to(device)
     optimizer = torch.optim.Adam(network.parameters())
     x, y = torch.randn(batch, n_chans, 1000, device=device), torch.arange(batch, device=device) % 2
-    training_pass = CompiledPass() if way == "compiled" else plain_pass
+    training_pass = CompiledPass() if way == "compiled" else uncompiled_pass
 
     def step() -> float:
         """Run one training step, and return its duration in seconds."""
@@ -107,10 +107,12 @@ def short_fit(device: str) -> float:
         device: The device to train on.
     """
     config = compose([*_FIT.split(), "trainer.max_epochs=20", f"trainer.accelerator={device}"])
-    trials = load(config.data, config.preprocess.continuous)
+    trials = load(config.data, config.preprocess.steps_before_cutting)
     (fold,) = make_folds(config, trials.table)
-    decoder = fit_decoder(config, trials, fold.blind(), seed=0)
-    return float(np.mean(decoder.decode_cut(trials.x[fold.test]).argmax(1) == trials.y[fold.test]))
+    decoder = fit_decoder(config, trials, fold.without_test(), seed=0)
+    return float(
+        np.mean(decoder.decode_cut_trials(trials.x[fold.test]).argmax(1) == trials.y[fold.test])
+    )
 
 
 def _build_network(name: str, n_chans: int, n_times: int) -> Network:

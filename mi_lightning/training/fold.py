@@ -23,11 +23,11 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
-from mi_lightning.models.classical.bands import MixedTrials
+from mi_lightning.models.classical.bands import CachedCovariances
 from mi_lightning.models.estimator import fit_estimator
 from mi_lightning.runs.fit_folder import OnEpoch
 from mi_lightning.training import pretraining, starting_point
-from mi_lightning.training.other_datasets import load_pool
+from mi_lightning.training.other_datasets import load_pretraining_pool
 from mi_lightning.training.prepared import PreparedFold, describe_decoder, prepare_fold
 from mi_lightning.training.seeds import derive_seed
 from mi_lightning.training.transfer import transfer
@@ -50,7 +50,7 @@ def fit_decoder(
     Args:
         config: The training run's settings.
         trials: All trials. Only those that `fold` lists are read.
-        fold: The fold without its test part, as `fold.blind()` returns it.
+        fold: The fold without its test part, as `fold.without_test()` returns it.
         seed: The random seed.
         folder: Where progress is saved. Training resumes from any progress that it finds there.
         starts: The pre-trained decoder of each member, or None for a member without one. If
@@ -61,13 +61,15 @@ def fit_decoder(
     Returns:
         The fitted preprocessing and model.
     """
-    if config.is_uncalibrated and isinstance(config.pretrain, FromSavedDecoder):
+    if config.has_zero_calibration_trials and isinstance(config.pretrain, FromSavedDecoder):
         return _reuse_without_training(starting_point.saved_decoder(config), config, trials, fold)
     if starts is None:
         plans = pretraining.plan_pretrainings(config, trials, fold, seed)
         starts = [_pretrain(plan, trials) if plan else None for plan in plans]
-    if config.is_uncalibrated and isinstance(config.pretrain, FromDatasets):
-        other_trials = load_pool(config, trials)  # the joined data sets of `pretrain.data`
+    if config.has_zero_calibration_trials and isinstance(config.pretrain, FromDatasets):
+        other_trials = load_pretraining_pool(
+            config, trials
+        )  # the joined data sets of `pretrain.data`
         all_rows = Fold(fold.name, train=np.arange(len(other_trials.y)))
         decoder = _fit_members(config, other_trials, all_rows, seed, folder, starts, on_epoch)
         return _reuse_without_training(decoder, config, trials, fold)
@@ -77,7 +79,7 @@ def fit_decoder(
 def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
     """Pre-train one network, on rows of `trials` or on the other data sets that `plan` names."""
     if plan.pool_config:  # This config lists the other data sets, which are joined into one pool.
-        trials = load_pool(plan.pool_config, trials)
+        trials = load_pretraining_pool(plan.pool_config, trials)
     return fit_decoder(plan.config, trials, plan.fold, plan.seed)
 
 
@@ -117,7 +119,7 @@ def _fit_members(
             fitted.append(_fit_classical(model, prepared, trials, member_seed))
             continue
         start = _starting_network(config, trials, index, starts[index], member_seed)
-        if start and config.is_uncalibrated:
+        if start and config.has_zero_calibration_trials:
             fitted.append(start)  # The pre-trained network is used without fine-tuning.
             continue
         # Lightning is slow to import, and only a network needs it.
@@ -194,7 +196,7 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
     originals_and_matrix = None
     if train.mixing is not None:
         train_rows = train.table.index.to_numpy()
-        originals_and_matrix = MixedTrials.from_rows(train.mixing, trials, train_rows)
+        originals_and_matrix = CachedCovariances.from_rows(train.mixing, trials, train_rows)
     classifier = CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
     return classifier.fit(train.x, train.y, len(train.classes), seed, originals_and_matrix)
 

@@ -17,9 +17,9 @@ from mi_lightning.config.model import resolve_model
 from mi_lightning.config.objects import import_paths_in
 from mi_lightning.config.presets import preset
 from mi_lightning.config.registry import (
+    IMPORT_PATH_KEY,
     NETWORKS,
     OBJECTIVES,
-    TARGET,
     entry_class_and_arguments,
     require_trust,
 )
@@ -115,7 +115,7 @@ def _objective_hyperparameters(objectives: Sequence[Any] | dict[str, Any]) -> di
         name = f"{name.__module__}.{name.__name__}" if isinstance(name, type) else str(name)
         key = short_name(name)
         # Settings from a config or a checkpoint may already include the class's import path.
-        has_import_path = TARGET in values
+        has_import_path = IMPORT_PATH_KEY in values
         if not has_import_path:
             default_values = preset("objective", name)
             values = default_values | values

@@ -139,7 +139,7 @@ def _pretraining_records(config: Config, trials: Trials) -> list[Record]:
     """
     # Only a network can be fine-tuned. Any other model ignores the pre-training, unless the
     # pre-trained model is used as it is (`protocol.calibration_trials=0`).
-    if not config.has_network and not config.is_uncalibrated:
+    if not config.has_network and not config.has_zero_calibration_trials:
         return []
     if isinstance(config.pretrain, FromDatasets):
         datasets = load_datasets(config, trials.sfreq)

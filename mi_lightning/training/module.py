@@ -22,7 +22,7 @@ from mi_lightning.models.adapters import wrap_as_network
 from mi_lightning.models.network import Network, limit_norm
 from mi_lightning.training import hyperparameters, ranks
 from mi_lightning.training.batch import Batch, as_batch
-from mi_lightning.training.compiling import TrainingPass, plain_pass
+from mi_lightning.training.compiling import TrainingPass, uncompiled_pass
 from mi_lightning.training.cross_entropy import cross_entropy, inverse_frequencies
 from mi_lightning.training.datamodule import EEGDataModule
 from mi_lightning.training.epoch_metrics import EpochMetrics
@@ -106,7 +106,7 @@ class EEGModule(LightningModule):
         self.save_hyperparameters(hparams | self.shape)
         self._frozen_layers = self._freeze_body() if self.optim.body_lr_scale == 0 else []
         # The function that runs the network in training. `compile=true` replaces it.
-        self.training_pass: TrainingPass = plain_pass
+        self.training_pass: TrainingPass = uncompiled_pass
         n_features = self.network.n_features
         self.objectives: Any = nn.ModuleDict(
             OBJECTIVES.build_all(hparams["objectives"], **self.shape, n_features=n_features)
@@ -190,7 +190,7 @@ class EEGModule(LightningModule):
 
         def logits_of(x: Tensor) -> Tensor:
             """Run the network on other trials in place of the batch, and return their logits."""
-            _, logits = plain_pass(self.network, with_unlabelled(x))
+            _, logits = uncompiled_pass(self.network, with_unlabelled(x))
             return logits[: len(x)]
 
         for layer in self._frozen_layers:

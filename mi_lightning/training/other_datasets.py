@@ -70,7 +70,7 @@ def load_datasets(config: Config, sfreq: float) -> list[Trials]:
             sets.append(
                 load(
                     _with_timing_of_main_data(data, config.data, sfreq),
-                    config.preprocess.continuous,
+                    config.preprocess.steps_before_cutting,
                 )
             )
         except UserError as error:
@@ -125,7 +125,7 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
     )
 
 
-def load_pool(config: Config, trials: Trials) -> Trials:
+def load_pretraining_pool(config: Config, trials: Trials) -> Trials:
     """Join all data sets of `pretrain.data` into one set of trials. The last result is cached.
 
     Args:
@@ -138,7 +138,9 @@ def load_pool(config: Config, trials: Trials) -> Trials:
         order.
     """
     sets, n_times = load_datasets(config, trials.sfreq), trials.x.shape[-1]
-    converted_channels = config.preprocess.cap  # None unless preprocessing converts the channels
+    converted_channels = (
+        config.preprocess.cap_channels
+    )  # None unless preprocessing converts the channels
     channels = tuple(converted_channels or trials.channels)
     descriptions = []
     for dataset in sets:

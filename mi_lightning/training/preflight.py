@@ -95,7 +95,9 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
 
 def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the input sizes and channel names for a model, without fitting the preprocessing."""
-    converted_channels = config.preprocess.cap  # None unless preprocessing converts the channels
+    converted_channels = (
+        config.preprocess.cap_channels
+    )  # None unless preprocessing converts the channels
     channels = tuple(converted_channels or trials.channels)
     shape: dict[str, Any] = {
         "n_chans": len(channels),
@@ -104,7 +106,7 @@ def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[
         "sfreq": trials.sfreq,
     }
     # Leave out the step that converts the channels, because `channels` is already its output.
-    settings = [step for step in config.preprocess.per_fold if not step.get("channels")]
+    settings = [step for step in config.preprocess.steps_after_cutting if not step.get("channels")]
     steps = build_steps(settings, trials.sfreq, channels)
     if any(step.replaces_channels for step in steps):
         channels = tuple(f"component {row + 1}" for row in range(len(channels)))
@@ -223,7 +225,7 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
     """Test each of the user's scikit-learn estimators on a few trials, and return any notes."""
     if not _estimators(config):
         return []
-    fold_without_test_trials = fold.blind()
+    fold_without_test_trials = fold.without_test()
     prepared = prepare_fold(config, trials, fold_without_test_trials)
     x, y, arguments = prepared.train.x, prepared.train.y, prepared.estimator_arguments
     rows_by_class = [np.flatnonzero(y == label)[:_TRIALS_PER_CLASS] for label in np.unique(y)]
@@ -265,7 +267,7 @@ def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
     )
     if not has_user_classes and not has_extra_settings:
         return
-    fold_without_test_trials = fold.blind()
+    fold_without_test_trials = fold.without_test()
     prepared = prepare_fold(config, trials, fold_without_test_trials)
     if not network:
         return

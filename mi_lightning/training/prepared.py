@@ -66,10 +66,10 @@ def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
     Args:
         config: The training run's settings.
         trials: All trials of the training run.
-        fold: The fold without its test part, as `fold.blind()` returns it.
+        fold: The fold without its test part, as `fold.without_test()` returns it.
     """
-    assert not len(fold.test), "fitting takes fold.blind()"
-    train, steps = fit_preprocessing(config.preprocess.per_fold, trials, fold.train)
+    assert not len(fold.test), "fitting takes fold.without_test()"
+    train, steps = fit_preprocessing(config.preprocess.steps_after_cutting, trials, fold.train)
 
     def preprocess(rows: np.ndarray) -> np.ndarray:
         """Apply the fitted steps to the trials at `rows`."""
@@ -106,7 +106,7 @@ def describe_decoder(
         "sfreq": trials.sfreq,
         "tmin": trials.tmin,
         "n_times": trials.x.shape[-1],
-        "continuous": config.preprocess.continuous,  # the steps that run before trials are cut
+        "continuous": config.preprocess.steps_before_cutting,
         "adapt": config.adapt,
         "about": {
             "data": config.data.model_dump(mode="json"),

@@ -6,12 +6,12 @@ import numpy as np
 
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.objects import as_object_list
-from mi_lightning.config.registry import TARGET
+from mi_lightning.config.registry import IMPORT_PATH_KEY
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromSubjects
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
-from mi_lightning.training.other_datasets import load_pool
+from mi_lightning.training.other_datasets import load_pretraining_pool
 from mi_lightning.training.seeds import derive_seed
 
 
@@ -55,7 +55,7 @@ def plan_pretrainings(
         return [None] * len(models)
     if isinstance(config.pretrain, FromDatasets):
         # Pre-train on all trials of the other data sets, joined into one pool.
-        rows = np.arange(len(load_pool(config, trials).y))
+        rows = np.arange(len(load_pretraining_pool(config, trials).y))
         pool_config = config  # The plan keeps this, so that the pool can be loaded again.
     else:
         # Pre-train on other subjects of the run's own data.
@@ -121,7 +121,7 @@ def _monitors_validation(spec: dict[str, Any] | None) -> bool:
     """
     if not spec:
         return False
-    import_path = spec.get(TARGET, "")
+    import_path = spec.get(IMPORT_PATH_KEY, "")
     default_metric = "val/loss" if import_path.endswith("ReduceLROnPlateau") else ""
     return str(spec.get("monitor", default_metric)).startswith(("val/", "train/plain_"))
 

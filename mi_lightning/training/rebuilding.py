@@ -25,7 +25,7 @@ def check_can_be_saved_and_rebuilt(network: "Network", arguments: Model) -> None
     """
     if not is_import_path(arguments["name"]):
         return
-    if not FittedNetwork(network.float().cpu().eval(), arguments).is_restored_by_its_state():
+    if not FittedNetwork(network.float().cpu().eval(), arguments).can_be_rebuilt():
         raise UserError(
             f"{arguments['name']} gives different outputs when it is built again from its "
             "state_dict, so a saved decoder would differ from the trained network. Store every "

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from mi_lightning.config.catalog import SUPPLIED
+from mi_lightning.config.catalog import ARGUMENTS_FROM_DATA
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.preprocess import StepSettings
-from mi_lightning.config.registry import LOADED, STEPS, class_and_arguments
+from mi_lightning.config.registry import LOADED_KEY, STEPS, class_and_arguments
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromSavedDecoder
 from mi_lightning.data.caps import cap_conversion, require_overlap
@@ -42,7 +42,7 @@ def pretrains_on_other_data(config: Config) -> bool:
         return False
     # Only a network can be fine-tuned. Any other model ignores the pre-training, unless the
     # pre-trained model is used as it is (`protocol.calibration_trials=0`).
-    return config.has_network or config.is_uncalibrated
+    return config.has_network or config.has_zero_calibration_trials
 
 
 def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config, list[str]]:
@@ -60,8 +60,8 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
     Returns:
         The changed config, and notes on the changes. Load the trials again with the new config.
     """
-    # `preprocess.cap` is the electrode set that preprocessing converts the data to, if it does so.
-    own_channels = config.preprocess.cap or trials.channels
+    # `cap_channels` is the electrode set that preprocessing converts the data to, if it does so.
+    own_channels = config.preprocess.cap_channels or trials.channels
     if isinstance(config.pretrain, FromSavedDecoder):
         decoder, title = saved_decoder(config), config.pretrain.title
         channels = _converted_channels(decoder) or decoder.channels
@@ -69,12 +69,14 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
         require_overlap(trials.channels, channels, title)
     else:
         sets, title = other_datasets.load_datasets(config, trials.sfreq), "pretrain.data"
-        channels = config.preprocess.cap or other_datasets.common_channels(own_channels, sets)
+        channels = config.preprocess.cap_channels or other_datasets.common_channels(
+            own_channels, sets
+        )
         sfreq, n_times = trials.sfreq, min(dataset.x.shape[-1] for dataset in sets)
 
     preprocess = config.preprocess
     if not same_channels(channels, own_channels):
-        preprocess = preprocess.with_cap(channels)
+        preprocess = preprocess.with_cap_conversion(channels)
     data_changes: dict[str, Any] = {}
     notes = []
     if sfreq != trials.sfreq:
@@ -125,7 +127,9 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     partly_reused = _partly_reused_networks(config, decoder, trials)
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
-    if config.is_uncalibrated:  # The saved decoder is used as it is, without fine-tuning.
+    if (
+        config.has_zero_calibration_trials
+    ):  # The saved decoder is used as it is, without fine-tuning.
         n_models = len(single_models(decoder.model))  # more than one if it is an ensemble
         n_usable = len(_usable_members(decoder, trials))
         if n_usable < n_models:
@@ -173,7 +177,7 @@ def channel_conversion_notes(config: Config, trials: Trials) -> list[str]:
 
     The `cap` preprocessing step converts the recorded channels to another set of channels.
     """
-    cap = config.preprocess.cap
+    cap = config.preprocess.cap_channels
     if not cap:
         return []
     how = cap_conversion(trials.channels, tuple(cap)).describe()
@@ -245,7 +249,7 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
     steps = decoder.steps
     if _converted_channels(decoder):
         steps = steps[1:]  # Remove the decoder's own conversion of the channels.
-    target_channels = config.preprocess.cap
+    target_channels = config.preprocess.cap_channels
     if target_channels:
         conversion = cap_conversion(trials.channels, tuple(target_channels))
         steps = [SpatialMap(conversion.matrix), *steps]
@@ -287,7 +291,9 @@ def _describe_input(decoder: Decoder) -> str:
 def _check_datasets(config: Config, trials: Trials) -> list[str]:
     """Load the data sets in `pretrain.data`, and return notes on their channels and classes."""
     datasets = other_datasets.load_datasets(config, trials.sfreq)
-    joined = other_datasets.load_pool(config, trials)  # the usable trials of all these data sets
+    joined = other_datasets.load_pretraining_pool(
+        config, trials
+    )  # the usable trials of all these data sets
     n_channels = len(joined.channels)
     notes = []
     for number, dataset in enumerate(datasets):
@@ -327,7 +333,7 @@ def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title
         f"{_capitalise(title)} has the classes {format_list(known)}, "
         f"but this run has {format_list(own)}"
     )
-    if config.is_uncalibrated:
+    if config.has_zero_calibration_trials:
         raise UserError(
             f"{sentence}. Different classes need a new head (output layer), which cannot be "
             "trained with protocol.calibration_trials=0. If only the names differ, rename this "
@@ -351,9 +357,9 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     # The step that converts the channels (`cap`) may differ, so it is not compared.
     decoder_steps = _steps_without_channel_conversion(decoder)
     if "preprocess" in decoder.about:
-        run_steps = config.preprocess.without_cap().steps
+        run_steps = config.preprocess.without_cap_conversion().steps
     else:  # An old decoder records only the steps that run before trials are cut.
-        run_steps = config.preprocess.continuous
+        run_steps = config.preprocess.steps_before_cutting
     # An older decoder lacks the arguments that our steps have gained since.
     decoder_steps = [
         step | STEPS.complete(*class_and_arguments(step), "preprocess")
@@ -365,10 +371,10 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     decoder_settings = [_without_causal(step) for step in decoder_steps]
     has_same_steps = decoder_settings == [_without_causal(step) for step in run_steps]
     # Preprocessing may also adapt to a test session, by using all its trials or its earlier trials.
-    agree_on_all_trials = decoder.aligns_sessions == config.preprocess.transductive
-    agree_on_earlier_trials = decoder.follows_sessions == config.preprocess.adaptive
+    agree_on_all_trials = decoder.aligns_to_whole_session == config.preprocess.transductive
+    agree_on_earlier_trials = decoder.aligns_to_earlier_trials == config.preprocess.adaptive
     is_identical = has_same_steps and agree_on_all_trials and agree_on_earlier_trials
-    if config.is_uncalibrated and not is_identical:
+    if config.has_zero_calibration_trials and not is_identical:
         raise UserError(
             f"With protocol.calibration_trials=0 {title} is used as it is, so preprocess must be "
             "the same as in its training. Use the decoder's preprocessing steps, which are: "
@@ -409,8 +415,8 @@ def _converted_channels(decoder: Decoder) -> list[str] | None:
     """Return the channels that a decoder's `cap` step converts to, or None without such a step.
 
     The `cap` preprocessing step converts the recorded channels to another set of channels. Its
-    stored settings are read directly, because `Preprocess.cap` would import the Python classes that
-    the decoder's file names, and those may be untrusted.
+    stored settings are read directly, because `Preprocess.cap_channels` would import the Python
+    classes that the decoder's file names, and those may be untrusted.
     """
     all_steps = decoder.about.get("preprocess", [])
     # The first steps run on the continuous signal. If there is a `cap` step, it comes next.
@@ -425,7 +431,7 @@ def _configurable_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
 
     The others come from the data, such as `n_chans`, or are stored by `model.pretrained`.
     """
-    automatic_keys = (*SUPPLIED, LOADED)
+    automatic_keys = (*ARGUMENTS_FROM_DATA, LOADED_KEY)
     return {key: value for key, value in arguments.items() if key not in automatic_keys}
 
 

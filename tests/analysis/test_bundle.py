@@ -16,7 +16,7 @@ import yaml
 
 import mi_lightning as mi
 from mi_lightning.analysis.bundle.privacy import Cleaner
-from mi_lightning.analysis.bundle.settings import portable
+from mi_lightning.analysis.bundle.settings import make_shareable
 from mi_lightning.config.compose import as_dict, compose
 from tests.probes import command
 
@@ -263,7 +263,7 @@ def test_a_clusters_settings_and_a_callbacks_secrets_are_left_behind():
     overrides = ["launcher=slurm", "launcher.account=alices_lab", "launcher.threads=3"]
     overrides += [f"trainer.callbacks=[{callback}]", "trainer.default_root_dir=/scratch/alice"]
     overrides += ["data=bci2a", "data.path=/home/alice", "tracking.experiment=/Users/alice/mi"]
-    config = portable(as_dict(compose(overrides)), Cleaner())
+    config = make_shareable(as_dict(compose(overrides)), Cleaner())
     assert not re.search("alice|pw@|abc|xyz|slurm", json.dumps(config))
     write("config.yaml", yaml.safe_dump(config))
     again = compose(["config.yaml"])
@@ -287,11 +287,11 @@ def test_a_clusters_settings_and_a_callbacks_secrets_are_left_behind():
     ],
 )
 def test_a_setting_or_a_note_loses_its_paths_and_logins_and_nothing_else(text, cleaned):
-    assert Cleaner().value(text) == cleaned
+    assert Cleaner().clean_settings(text) == cleaned
 
 
 def test_two_paths_with_one_last_name_stay_apart():
-    assert Cleaner().value(["/a/w.pt", "/b/w.pt", "/a/w.pt"]) == [
+    assert Cleaner().clean_settings(["/a/w.pt", "/b/w.pt", "/a/w.pt"]) == [
         *("files/w.pt", "files/2/w.pt", "files/w.pt")
     ]
 
@@ -300,4 +300,4 @@ def test_source_code_keeps_what_only_looks_like_a_path():
     kept = '#!/usr/bin/env python\ny = x /a/b\nsignal = file["/eeg/raw"]\ncls_token = "mean"\n'
     private = 'API_KEY = "abc"\nWEIGHTS = "/home/alice/w.pt"\n'
     cleaned = 'API_KEY = "REMOVED"\nWEIGHTS = "files/w.pt"\n'
-    assert Cleaner().source(kept + private) == kept + cleaned
+    assert Cleaner().clean_source_code(kept + private) == kept + cleaned

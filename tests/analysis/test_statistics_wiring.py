@@ -90,12 +90,12 @@ def test_the_tables_keep_each_runs_figures_with_its_name(made_run):
 def test_no_winner_is_named_on_an_uncorrected_p(made_run):
     group = compared(made_run, RIGHT)
     assert group.outcomes("wilcoxon")["p"].min() < 0.05
-    assert "no single pair differs significantly" in group.verdict
+    assert "no single pair differs significantly" in group.conclusion
 
 
 def test_runs_that_take_turns_to_lead_do_not_differ(made_run):
     group = compared(made_run, {"a": [19, 12, 10], "b": [10, 18, 12], "c": [12, 10, 17]})
-    assert "do not differ significantly" in group.verdict
+    assert "do not differ significantly" in group.conclusion
 
 
 def test_mcnemar_goes_by_most_seeds_and_is_corrected_over_subjects(made_run):

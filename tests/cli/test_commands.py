@@ -9,7 +9,7 @@ import pytest
 
 import mi_lightning as mi
 from mi_lightning.config import presets
-from mi_lightning.config.catalog import PACKAGES, builtins
+from mi_lightning.config.catalog import PACKAGES, builtin_classes
 from tests.probes import command
 
 TRAIN = Path(__file__).parents[2] / "train.py"
@@ -114,4 +114,4 @@ def test_list_shows_a_users_recipe_with_the_general_ones(capsys, tmp_path, monke
 def test_every_choice_has_a_line_about_it():
     files = [*presets.CONF.rglob("*.yaml"), *presets.SWEEPS.glob("*.yaml")]
     assert files and all(file.read_text(encoding="utf-8").startswith("# ") for file in files)
-    assert all(entry.description for kind in PACKAGES for entry in builtins(kind).values())
+    assert all(entry.description for kind in PACKAGES for entry in builtin_classes(kind).values())

@@ -51,7 +51,10 @@ def test_a_step_can_run_twice_in_order():
         "preprocess=[notch,bandpass,zscore,notch] "
         "preprocess.steps.3.frequency=60 preprocess.bandpass.low=4"
     )
-    assert [step["name"] for step in config.preprocess.continuous] == ["notch", "bandpass"]
+    assert [step["name"] for step in config.preprocess.steps_before_cutting] == [
+        "notch",
+        "bandpass",
+    ]
     steps = config.preprocess.steps
     assert (steps[0]["frequency"], steps[1]["low"], steps[3]["frequency"]) == (50, 4, 60)
 

@@ -26,7 +26,7 @@ def test_a_choice_that_replaces_a_recipe_s_preprocessing_says_what_is_lost(tiny)
     ],
 )
 def test_other_groups_get_a_note_only_where_something_is_lost(overrides, lost):
-    notes = compose([RHYTHMS, *overrides.split()]).recipe_notes
+    notes = compose([RHYTHMS, *overrides.split()]).lost_settings_notes
     assert [lost in note for note in notes] == ([True] if lost else [])
 
 
@@ -34,7 +34,7 @@ def test_one_key_makes_a_recipe_s_own_filters_causal():
     bandpass, *others = compose([RHYTHMS]).preprocess.steps
     causal = compose([RHYTHMS, "preprocess.causal=true"])
     assert causal.preprocess.steps == [bandpass | {"causal": True}, *others]
-    assert not causal.recipe_notes
+    assert not causal.lost_settings_notes
     steps = compose(
         ["preprocess.steps=[notch,highpass]", "preprocess.causal=true"]
     ).preprocess.steps

@@ -38,8 +38,10 @@ def test_a_recipe_trains(recipe):
     ]
     plan = make_plan(compose(overrides + ["pretrain.epochs=1"] * bool(compose(overrides).pretrain)))
     fold = plan.folds[0]
-    decoder = fit_decoder(plan.config, plan.trials, replace(fold.blind(), val=fold.val[:4]), 0)
-    np.testing.assert_allclose(decoder.decode_cut(plan.trials.x[fold.test[:4]]).sum(1), 1)
+    decoder = fit_decoder(
+        plan.config, plan.trials, replace(fold.without_test(), val=fold.val[:4]), 0
+    )
+    np.testing.assert_allclose(decoder.decode_cut_trials(plan.trials.x[fold.test[:4]]).sum(1), 1)
 
 
 @pytest.mark.parametrize("path", sorted(presets.SWEEPS.glob("*.yaml")), ids=lambda path: path.stem)
@@ -80,7 +82,7 @@ def test_the_betas_reach_the_optimiser(overrides, betas, monkeypatch):
     monkeypatch.setattr(torch.optim.Adam, "step", spy)
     monkeypatch.setattr(torch.optim.AdamW, "step", spy)
     plan = make_plan(compose([*SMALL.split(), *overrides]))
-    fit_decoder(plan.config, plan.trials, plan.folds[0].blind(), 0)
+    fit_decoder(plan.config, plan.trials, plan.folds[0].without_test(), 0)
     assert seen == {betas}
 
 
@@ -152,7 +154,9 @@ def test_a_key_of_the_released_recipes_third_member_gets_that_recipe_and_a_note(
 
 @pytest.mark.parametrize(("hertz", "is_read"), [(2, False), (20, True), (50, False)])
 def test_the_rhythms_recipe_reads_only_mu_and_beta(hertz, is_read):
-    steps = build_steps(compose(["experiment=recommended_rhythms"]).preprocess.continuous, 250, "a")
+    steps = build_steps(
+        compose(["experiment=recommended_rhythms"]).preprocess.steps_before_cutting, 250, "a"
+    )
     wave = np.sin(2 * np.pi * hertz * np.arange(2000) / 250)[None]
     gain = abs(apply_fixed(wave, steps)[:, 500:-500]).max()
     assert gain == pytest.approx(float(is_read), abs=0.02)

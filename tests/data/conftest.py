@@ -28,7 +28,7 @@ def trials_of():
 
     def trials_of(path, *overrides):
         config = compose(["data=files", "preprocess=none", f"data.path={path}", *overrides])
-        return load(config.data, config.preprocess.continuous)
+        return load(config.data, config.preprocess.steps_before_cutting)
 
     return trials_of
 

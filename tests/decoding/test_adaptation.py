@@ -117,5 +117,5 @@ def test_a_stream_learns_from_windows_that_do_not_overlap(run_on):
     times = np.arange(signal.shape[1]) / 128
     chunks = [live.Chunk(signal[:, i : i + 32], times[i : i + 32], 128) for i in range(0, 1024, 32)]
     found = [d.probabilities for d in live.decisions(decoder, chunks, live.Policy(0.25, 0, 0))]
-    np.testing.assert_allclose(found[::4], decoder.decode_cut(X[:8]), atol=1e-6)
-    assert not np.allclose(found[::4], replace(decoder, adapt=None).decode_cut(X[:8]))
+    np.testing.assert_allclose(found[::4], decoder.decode_cut_trials(X[:8]), atol=1e-6)
+    assert not np.allclose(found[::4], replace(decoder, adapt=None).decode_cut_trials(X[:8]))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import entropy
 
 from mi_lightning.decoding.commands import Policy, Trigger
-from mi_lightning.decoding.cue_scores import Counts, Period, Trace
+from mi_lightning.decoding.cue_scores import Counts, CuePeriod, Trace
 from mi_lightning.decoding.live import Decision
 
 CLASSES = ("left", "right", "rest")
@@ -18,7 +18,7 @@ CLASSES = ("left", "right", "rest")
 def trace_of(letters, *periods):
     """A decision each second from 1 on: l or r with 0.9, a dot for rest, and x for no signal."""
     trace = Trace(SimpleNamespace(classes=CLASSES, seconds=4.0, rest="rest"))
-    trace.periods = [Period(*period) for period in periods]
+    trace.cue_periods = [CuePeriod(*period) for period in periods]
     for time, letter in enumerate(letters, 1):
         probabilities = None if letter == "x" else np.eye(3)["lr.".index(letter)] * 0.85 + 0.05
         trace.add(Decision(time, "decided", None, probabilities))
@@ -27,7 +27,7 @@ def trace_of(letters, *periods):
 
 def activations(letters, **options):
     policy = Policy(**{"step": 1, "smoothing": 0, "threshold": 0.6} | options)
-    return trace_of(letters).activations(policy)[0].tolist()
+    return trace_of(letters).find_commands(policy)[0].tolist()
 
 
 def test_a_held_command_counts_once_a_window_and_dwell_and_refractory_thin_them():

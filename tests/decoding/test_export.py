@@ -57,7 +57,9 @@ def test_a_network_exports_for_any_batch_size(untrained, tmp_path, name):
     decoder = untrained(name, n_times=384)
     export(decoder, tmp_path / "net.onnx", "fp32", noise(decoder, 2))
     x = noise(decoder, 3, seed=1)
-    np.testing.assert_allclose(run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut(x), atol=1e-5)
+    np.testing.assert_allclose(
+        run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut_trials(x), atol=1e-5
+    )
 
 
 def test_stacked_lstms_with_peepholes_become_onnxs_own(untrained, tmp_path):
@@ -65,7 +67,9 @@ def test_stacked_lstms_with_peepholes_become_onnxs_own(untrained, tmp_path):
     network = torch.nn.Sequential(lstm, torch.nn.Flatten(), torch.nn.Linear(24, 2))
     decoder = replace(decoder, model=FittedNetwork(network.eval(), {}))
     export(decoder, tmp_path / "net.onnx", "fp32", x := noise(decoder, 3))
-    np.testing.assert_allclose(run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut(x), atol=1e-6)
+    np.testing.assert_allclose(
+        run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut_trials(x), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("precision", "share"), [("fp16", 0.6), ("int8", 0.4)])
@@ -73,7 +77,7 @@ def test_lower_precision_is_smaller_and_near(untrained, tmp_path, precision, sha
     decoder = untrained("attention_bilstm")
     full, small = export(decoder, tmp_path / "net.onnx", precision, x := noise(decoder, 3))
     assert small.n_bytes == (tmp_path / "net.onnx").stat().st_size < share * full.n_bytes
-    error = abs(run_onnx(tmp_path / "net.onnx", x[:1]) - decoder.decode_cut(x[:1])).max()
+    error = abs(run_onnx(tmp_path / "net.onnx", x[:1]) - decoder.decode_cut_trials(x[:1])).max()
     assert full.difference < small.difference < 0.01
     assert error <= small.difference + 1e-7
 
@@ -87,7 +91,9 @@ def test_nested_ensembles_and_every_fitted_step_are_inside(decoder, untrained, t
     decoder = replace(decoder, steps=steps, model=model)
     export(decoder, tmp_path / "net.onnx", "fp32", noise(decoder, 1))
     x = noise(decoder, 4, seed=1)
-    np.testing.assert_allclose(run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut(x), atol=1e-5)
+    np.testing.assert_allclose(
+        run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut_trials(x), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("causal", [True, False])

@@ -19,7 +19,7 @@ def path(decoder, tmp_path):
 
 
 def test_a_flipped_bit_is_refused_or_changes_nothing(decoder, path):
-    whole, expected, refused = path.read_bytes(), decoder.decode_cut(X), 0
+    whole, expected, refused = path.read_bytes(), decoder.decode_cut_trials(X), 0
     rng = np.random.default_rng(0)
     for place in rng.integers(len(whole), size=120):
         damaged = bytearray(whole)
@@ -30,7 +30,7 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(decoder, path):
         except mi.UserError:
             refused += 1
         else:  # the bit was padding
-            np.testing.assert_array_equal(loaded.decode_cut(X), expected)
+            np.testing.assert_array_equal(loaded.decode_cut_trials(X), expected)
     assert refused > 60
 
 

@@ -56,7 +56,7 @@ def test_arrays_and_epochs_get_the_saved_preprocessing(decoder, epochs):
     x = epochs.get_data()[..., :256] * 1e6
     sos = dsp.butter(4, [1, 40], "bandpass", fs=128, output="sos")
     centred = x - x.mean(1, keepdims=True)
-    expected = decoder.decode_cut(dsp.sosfilt(sos, centred - centred[..., :1]))
+    expected = decoder.decode_cut_trials(dsp.sosfilt(sos, centred - centred[..., :1]))
     assert_same(decoder.predict_proba(x), expected)
     assert_same(decoder.predict_proba(epochs), expected)
     assert_same(decoder.predict_proba(x[0]), expected[:1])

@@ -50,8 +50,8 @@ def test_with_no_trials_the_decoder_is_the_pretrained_one_and_the_run_can_be_aud
     run = mi.run([*tiny, "pretrain=others", "pretrain.epochs=2", f"{SIZE}0"])
     held_out, (name,) = run.held_out(run.fits[0]), run.fits[0].result()["pretrainings"]
     x = held_out.trials.x[held_out.rows]
-    start = mi.Decoder.load(run.workspace / name)
-    np.testing.assert_array_equal(held_out.decoder.decode_cut(x), start.decode_cut(x))
+    start = mi.Decoder.load(run.auxiliary_fits_dir / name)
+    np.testing.assert_array_equal(held_out.decoder.decode_cut_trials(x), start.decode_cut_trials(x))
 
     saved = [*tiny, "pretrain=decoder", f"pretrain.path={run.fits[0].decoder_path}", f"{SIZE}0"]
     again = mi.run([*saved, "data.subjects=1", "run_dir=again"])
@@ -101,7 +101,7 @@ def test_a_search_never_reads_the_trials_that_calibration_withholds(tiny):
         compose([*tiny, *options, *single, "sweep.space={optim.lr:[1]}", "sweep.n_trials=1"])
     )
     search, subjects = design_search(plan), plan.trials.table["subject"].to_numpy()
-    for name, (fold,) in search.studies.items():
+    for name, (fold,) in search.folds_by_study.items():
         (inner,) = search.validation_folds_for(name)
         assert len(inner.pretrain) and not set(inner.pretrain) & set(inner.val)
         assert subjects[fold.test[0]] not in subjects[[*inner.train, *inner.val, *inner.pretrain]]

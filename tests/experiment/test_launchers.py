@@ -21,7 +21,7 @@ from mi_lightning.experiment.grid import start_grid
 from mi_lightning.experiment.launchers import slurm
 from mi_lightning.experiment.launchers.local import InlineFirstLauncher, Worker, WorkerPool
 from mi_lightning.experiment.launchers.task import Task
-from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
+from mi_lightning.experiment.launchers.torchrun import run_in_main_process
 from mi_lightning.experiment.plan import make_plan
 from tests.probes import command, wait_for
 
@@ -223,7 +223,7 @@ def test_copies_of_a_command_are_refused(tiny, monkeypatch, capsys, tmp_path, va
 )
 def test_a_command_that_runs_once_is_let_through(monkeypatch, variables):
     set_variables(monkeypatch, variables)
-    assert run_once_for_all_ranks(lambda: "ran") == "ran"
+    assert run_in_main_process(lambda: "ran") == "ran"
 
 
 def test_a_worker_is_not_forked_and_is_kept_however_much_it_holds():

@@ -36,9 +36,11 @@ def test_a_run_folder_holds_what_the_interface_promises(tiny, tmp_path):
         (file.name, torch.load(file, weights_only=True)["format_version"]) for file in saved
     ]
     assert sorted(versions) == [("checkpoint.pt", 2)] * 4 + [("decoder.pt", 3)] * 4
-    trials = load(run.config.data, run.config.preprocess.continuous)
+    trials = load(run.config.data, run.config.preprocess.steps_before_cutting)
     decoder = mi.Decoder.load(folder / "folds/subject-1/seed-0/decoder.pt")
-    np.testing.assert_allclose(decoder.decode_cut(trials.x[12:24]), table.iloc[:12, -2:], atol=1e-6)
+    np.testing.assert_allclose(
+        decoder.decode_cut_trials(trials.x[12:24]), table.iloc[:12, -2:], atol=1e-6
+    )
     again = mi.run([str(folder / "config.yaml")])
     assert again.run_dir.parent == tmp_path / "runs" and again.predictions.equals(run.predictions)
     with pytest.raises(mi.UserError, match="already holds a run"):

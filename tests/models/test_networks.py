@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.config.presets import choices, preset
 from mi_lightning.config.registry import NETWORKS
 from mi_lightning.decoding.onnx_lstm import replace_lstms
@@ -43,7 +43,7 @@ ABLATIONS = [
     ("svm_cnn_lstm", {"electrode_kernel": 3, "layers": 2, "widths": [6, 4], "lstm_layers": 0}),
 ]
 every_choice = pytest.mark.parametrize("name", CHOICES)
-every_architecture = pytest.mark.parametrize("name", builtins("network"))
+every_architecture = pytest.mark.parametrize("name", builtin_classes("network"))
 every_variant = pytest.mark.parametrize(
     ("name", "arguments"), [(name, {}) for name in CHOICES] + ABLATIONS, ids=str
 )
@@ -235,7 +235,7 @@ def test_every_argument_has_an_effect(name):
             return loss_of(network, x).item()
 
     defaults = NETWORKS.complete(name, {}, "model")
-    assert list(defaults) == builtins("network")[name].arguments
+    assert list(defaults) == builtin_classes("network")[name].arguments
     usual = fingerprint()
     for key, value in defaults.items():
         needs = {"attention": "multihead"} if (name, key) == ("ciacnet", "heads") else {}

@@ -20,7 +20,7 @@ def test_a_tuned_fit_s_trials_are_found_again_after_the_data_has_moved():
     held_out = run.held_out(run.fits[0], "moved")
     x = held_out.trials.x[held_out.rows]
     assert x.shape[-1] == _load_tested_design(run, "moved").trials.x.shape[-1] == 200
-    again = held_out.decoder.decode_cut(x)[:, 0]
+    again = held_out.decoder.decode_cut_trials(x)[:, 0]
     np.testing.assert_allclose(again, run.predictions["p_left"], atol=1e-6)
 
     write_noise("other", seed=1, sessions=2, runs=2, streaks=6, length=1)

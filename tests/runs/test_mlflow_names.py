@@ -12,7 +12,7 @@ from mi_lightning.experiment.grid import start_grid
 from mi_lightning.experiment.resume import resume
 from mi_lightning.experiment.run import start_run
 from mi_lightning.runs.folder import Run
-from mi_lightning.runs.mlflow_names import parent_name
+from mi_lightning.runs.mlflow_names import mlflow_run_name
 from tests.probes import mlflow_runs
 
 
@@ -66,7 +66,7 @@ def test_only_mlflow_has_the_reordered_names(classical):
     for name in (run.name, parent.info.run_name):
         (found,), _ = find_runs([name], run.config.tracking.uri, Path("downloads"))
         assert found.run_dir == run.run_dir
-    assert parent_name(Run(shutil.move(run.run_dir, "moved"))) == run.name
+    assert mlflow_run_name(Run(shutil.move(run.run_dir, "moved"))) == run.name
 
 
 def test_a_search_trial_starts_with_its_number_and_is_not_logged_again(classical):

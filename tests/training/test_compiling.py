@@ -11,15 +11,15 @@ from torch._dynamo.backends.debugging import aot_eager
 from torch._dynamo.utils import counters
 
 import mi_lightning as mi
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.decoding import storage
 from mi_lightning.experiment.resume import resume
-from mi_lightning.training.compiling import CompiledPass, plain_pass
+from mi_lightning.training.compiling import CompiledPass, uncompiled_pass
 from mi_lightning.training.doctor import turn_off_random_layers
 
 NETWORKS = [
     pytest.param(name, marks=() if name in ("eegnet", "attention_bilstm") else pytest.mark.slow)
-    for name in builtins("network")
+    for name in builtin_classes("network")
 ]
 
 
@@ -63,7 +63,7 @@ def test_a_network_compiles_once_and_breaks_only_at_torchs_lstm(name, graphs):
         twin = copy.deepcopy(network)
         for size in (8, 8, 5, 8, 3):
             x = torch.randn(size, 3, 384)
-            found, expected = results(compiled, network, x), results(plain_pass, twin, x)
+            found, expected = results(compiled, network, x), results(uncompiled_pass, twin, x)
             torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
             counts.append(len(graphs))
         torch.testing.assert_close(network.state_dict(), twin.state_dict(), rtol=1e-3, atol=1e-3)

@@ -67,7 +67,7 @@ PLAIN = "preprocess=none augment=[] optim.batch_size=64 optim.schedule=constant"
 def trials():
     """Two subjects, each with two sessions of twelve trials of white noise."""
     config = compose([*DATA, "preprocess=none"])
-    loaded = load(config.data, config.preprocess.continuous)
+    loaded = load(config.data, config.preprocess.steps_before_cutting)
     return replace(loaded, x=np.random.default_rng(0).standard_normal(loaded.x.shape, np.float32))
 
 
@@ -81,7 +81,7 @@ def fit(trials, tmp_path_factory):
         fold = replace(make_folds(config, trials.table)[fold], **parts)
         folder = tmp_path_factory.mktemp("fit")
         Witness.steps.clear()
-        decoder = fit_decoder(config, trials, fold.blind(), 0, folder)
+        decoder = fit_decoder(config, trials, fold.without_test(), 0, folder)
         batches, weights = ([step[i] for step in Witness.steps] for i in (0, 1))
         weights.append(flat(networks(decoder.model)[0].network))
         return Fitted(decoder, fold, FitFolder("", 0, folder).histories()[""], batches, weights)
@@ -135,7 +135,7 @@ def test_the_epoch_of_best_accuracy_is_kept_and_scored_on_every_validation_trial
     options = "protocol.val_fraction=0.2 optim.select=accuracy optim.lr=0.01 preprocess=zscore"
     loud = replace(trials, x=20 * trials.x + 5)
     fitted = fit(options, epochs=6, trials=loud, val=val)
-    accuracy, chances = fitted.curve("val/accuracy"), fitted.decoder.decode_cut(loud.x[val])
+    accuracy, chances = fitted.curve("val/accuracy"), fitted.decoder.decode_cut_trials(loud.x[val])
     best = np.argmax(accuracy)
     assert min(accuracy) < max(accuracy) and best > 0
     assert accuracy[best] == approx(np.mean(chances.argmax(1) == loud.y[val]))
@@ -149,7 +149,9 @@ def test_the_last_epoch_can_be_kept_and_validation_sessions_are_aligned_apart(fi
     fitted = fit(f"{options} preprocess=align_transductive", epochs=4, trials=loud, val=val)
     losses = fitted.curve("val/loss")
     assert min(losses) < 0.99 * losses[-1]
-    chances = np.concatenate([fitted.decoder.decode_cut(loud.x[s]) for s in np.split(val, 2)])
+    chances = np.concatenate(
+        [fitted.decoder.decode_cut_trials(loud.x[s]) for s in np.split(val, 2)]
+    )
     assert losses[-1] == approx(-np.log(chances[np.arange(24), loud.y[val]]).mean(), rel=1e-4)
 
 
@@ -274,7 +276,7 @@ def test_unlabelled_trials_are_a_domain_of_their_own(fit, trials):
 def test_unlabelled_trials_are_the_test_trials_preprocessed_like_the_others(fit, trials):
     loud = replace(trials, x=20 * trials.x + 5)
     fitted = fit(f"{TRANSDUCTIVE} preprocess=zscore", trials=loud)
-    seen, prepared = torch.cat(fitted.batches), fitted.decoder.preprocess_cut(loud.x)
+    seen, prepared = torch.cat(fitted.batches), fitted.decoder.preprocess_cut_trials(loud.x)
     rows = rows_in(seen, prepared)
     np.testing.assert_allclose(seen, prepared[rows], atol=1e-4)
     assert set() < set(rows) - set(fitted.fold.train) <= set(fitted.fold.test)

@@ -28,7 +28,7 @@ def fit(tiny, tmp_path_factory):
             make_plan(compose([*tiny, *overrides.split()])),
             tmp_path_factory.mktemp("fit"),
         )
-        decoder = fit_decoder(plan.config, plan.trials, plan.folds[0].blind(), 0, folder)
+        decoder = fit_decoder(plan.config, plan.trials, plan.folds[0].without_test(), 0, folder)
         decoder.history, decoder.folder, decoder.plan = (
             FitFolder("", 0, folder).histories().get(""),
             folder,
@@ -92,7 +92,7 @@ def test_no_epoch_before_min_epochs_is_kept_or_counts_towards_patience(fit):
     assert min(losses[:4]) < min(losses[4:])
     assert len(losses) == 5 + np.argmin(losses[4:]) + 2
     trials, val = decoder.plan.trials, decoder.plan.folds[0].val
-    chances = decoder.decode_cut(trials.x[val])[np.arange(len(val)), trials.y[val]]
+    chances = decoder.decode_cut_trials(trials.x[val])[np.arange(len(val)), trials.y[val]]
     assert -np.log(chances).mean() == pytest.approx(min(losses[4:]), rel=1e-4)
 
 
@@ -110,7 +110,7 @@ def test_the_decoder_has_the_best_epoch_and_the_checkpoint_the_newest(fit):
     losses = [row["val/loss"] for row in decoder.history]
     assert len(losses) == np.argmin(losses) + 1 + 5 < 40
     trials, val = decoder.plan.trials, decoder.plan.folds[0].val
-    chances = decoder.decode_cut(trials.x[val])[np.arange(len(val)), trials.y[val]]
+    chances = decoder.decode_cut_trials(trials.x[val])[np.arange(len(val)), trials.y[val]]
     assert -np.log(chances).mean() == pytest.approx(min(losses), rel=1e-4)
     checkpoint = torch.load(decoder.folder / "checkpoint.pt", weights_only=True)
     assert len(checkpoint["history"]) == len(losses)
@@ -170,10 +170,12 @@ def test_ensemble_members_differ_and_are_weighed_on_validation(fit):
         "model.sharpness=4 protocol.val_fraction=0.4"
     )
     trials, val = decoder.plan.trials, decoder.plan.folds[0].val
-    x = decoder.preprocess_cut(trials.x[val])
+    x = decoder.preprocess_cut_trials(trials.x[val])
     each = np.array([member.predict_proba(x) for member in decoder.model.members])
     weights = softmax(4 * (each.argmax(2) == trials.y[val]).mean(1))
-    np.testing.assert_allclose(decoder.decode_cut(trials.x[val]), np.average(each, 0, weights))
+    np.testing.assert_allclose(
+        decoder.decode_cut_trials(trials.x[val]), np.average(each, 0, weights)
+    )
     assert not torch.equal(head(decoder, 0), head(decoder, 1))
 
 
@@ -195,12 +197,12 @@ def test_eegnet_learns_the_simulation_but_not_perfectly(fit):
         "data.n_trials=54 data.tmax=3 optim.batch_size=18 trainer.max_epochs=25 optim.lr=0.005"
     )
     trials, test = decoder.plan.trials, decoder.plan.folds[0].test
-    assert 0.7 < (decoder.decode_cut(trials.x[test]).argmax(1) == trials.y[test]).mean() < 1
+    assert 0.7 < (decoder.decode_cut_trials(trials.x[test]).argmax(1) == trials.y[test]).mean() < 1
 
 
 def test_training_trials_are_scored_as_validation_is(fit):
     decoder = fit("objective=[mixup,center] protocol.val_fraction=0.3 optim.select=last")
     trials, rows = decoder.plan.trials, decoder.plan.folds[0].train
-    p, y, last = decoder.decode_cut(trials.x[rows]), trials.y[rows], decoder.history[-1]
+    p, y, last = decoder.decode_cut_trials(trials.x[rows]), trials.y[rows], decoder.history[-1]
     assert last["train/plain_loss"] == pytest.approx(-np.log(p[range(len(y)), y]).mean(), 1e-4)
     assert last["train/plain_accuracy"] == pytest.approx((p.argmax(1) == y).mean())

@@ -30,13 +30,13 @@ def weights(decoder):
 
 def fit_first_fold(config, trials, seed=0):
     fold = make_folds(config, trials.table)[0]
-    return fold, fit_decoder(config, trials, fold.blind(), seed)
+    return fold, fit_decoder(config, trials, fold.without_test(), seed)
 
 
 @pytest.mark.parametrize("setup", SETUPS)
 def test_permuted_test_labels_change_nothing(tiny, setup):
     config = compose([*tiny, *setup.split()])
-    trials = load(config.data, config.preprocess.continuous)
+    trials = load(config.data, config.preprocess.steps_before_cutting)
     fold, decoder = fit_first_fold(config, trials)
     y = trials.y.copy()
     y[fold.test] = np.random.default_rng(0).permutation(y[fold.test])
@@ -45,14 +45,14 @@ def test_permuted_test_labels_change_nothing(tiny, setup):
     _, other = fit_first_fold(config, replace(trials, y=y, table=table))
     assert torch.equal(weights(decoder), weights(other))
     x = trials.x[fold.test]
-    np.testing.assert_array_equal(decoder.decode_cut(x), other.decode_cut(x))
+    np.testing.assert_array_equal(decoder.decode_cut_trials(x), other.decode_cut_trials(x))
 
 
 def test_a_sentinel_in_held_out_trials_reaches_no_batch_or_statistic(tiny, tmp_path):
     options = "augment=[sr,shift,scale,noise] objective=[mixup] protocol.val_fraction=0.3"
     options += " preprocess=[align,zscore] pretrain=pooled pretrain.epochs=1 optim.select=last"
     config = compose([*tiny, *options.split(), *probe(tmp_path, record=True)])
-    trials = load(config.data, config.preprocess.continuous)
+    trials = load(config.data, config.preprocess.steps_before_cutting)
     fold, clean = fit_first_fold(config, trials)
     x = np.array(trials.x)
     x[fold.val] = x[fold.test] = 1e6
@@ -65,7 +65,7 @@ def test_a_sentinel_in_held_out_trials_reaches_no_batch_or_statistic(tiny, tmp_p
 
 def test_seeds_repeat_exactly_zero_included_and_leave_the_callers_generator_alone(tiny):
     config = compose(tiny)
-    trials = load(config.data, config.preprocess.continuous)
+    trials = load(config.data, config.preprocess.steps_before_cutting)
     torch.manual_seed(1)
     before = torch.get_rng_state()
     first = weights(fit_first_fold(config, trials, seed=0)[1])

@@ -19,7 +19,7 @@ from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader, TensorDataset
 
 import mi_lightning as mi
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.resume import resume
@@ -59,7 +59,7 @@ def test_fit_validate_test_predict_and_the_decoder_agree(data):
     plan = make_plan(compose(DATA))
     x, y = (part[plan.folds[1].test] for part in (plan.trials.x, plan.trials.y))
     loaded.to_decoder(data).save("decoder.pt")
-    chances = mi.Decoder.load("decoder.pt").decode_cut(x)
+    chances = mi.Decoder.load("decoder.pt").decode_cut_trials(x)
     np.testing.assert_allclose(torch.cat(own.predict(loaded, data)).softmax(1), chances, atol=1e-6)
     assert own.test(loaded, data)[0]["test/accuracy"] == np.mean(chances.argmax(1) == y)
 
@@ -228,9 +228,9 @@ def test_the_trainers_arguments_end_a_fit_with_a_decoder(tiny, tmp_path, options
     base = "protocol.val_fraction=0.2", "trainer.max_epochs=5"
     plan, seen = make_plan(compose([*tiny, *base, *options.split()])), []
     for _ in range(2):  # the second finds it over
-        fold = plan.folds[0].blind()
+        fold = plan.folds[0].without_test()
         decoder = fit_decoder(plan.config, plan.trials, fold, 0, tmp_path, on_epoch=seen.append)
-    assert len(seen) == n_epochs and np.isfinite(decoder.decode_cut(plan.trials.x[:2])).all()
+    assert len(seen) == n_epochs and np.isfinite(decoder.decode_cut_trials(plan.trials.x[:2])).all()
 
 
 @pytest.mark.parametrize(
@@ -251,7 +251,9 @@ def test_a_wrong_object_is_refused(tiny, override, message):
 
 
 def everything(data, name):
-    objectives = {key: {} for key in builtins("objective")} | {"domain": {"transductive": True}}
+    objectives = {key: {} for key in builtin_classes("objective")} | {
+        "domain": {"transductive": True}
+    }
     module = mi.EEGModule(name, objectives=objectives, max_norm=1, **data.shape)
     module.setup_from_data(data)
     return module
@@ -270,10 +272,10 @@ def test_a_plain_loaders_batch_reaches_the_device_after_a_fit_on_the_data_module
 
 @pytest.fixture(scope="module")
 def augmented():
-    return mi.EEGDataModule([*DATA, f"augment=[{','.join(builtins('augmentation'))}]"])
+    return mi.EEGDataModule([*DATA, f"augment=[{','.join(builtin_classes('augmentation'))}]"])
 
 
-@pytest.mark.parametrize("name", builtins("network"))
+@pytest.mark.parametrize("name", builtin_classes("network"))
 def test_a_step_leaves_nothing_on_the_cpu_and_reads_nothing_back(augmented, name, monkeypatch):
     """Meta tensors have no values, and do not mix with the CPU's."""
     monkeypatch.setattr(torch, "_sample_dirichlet", torch.rand_like)  # it has no meta kernel
@@ -286,7 +288,7 @@ def test_a_step_leaves_nothing_on_the_cpu_and_reads_nothing_back(augmented, name
     assert all(parameter.grad.is_meta for parameter in module.parameters())
 
 
-@pytest.mark.parametrize("name", builtins("network"))
+@pytest.mark.parametrize("name", builtin_classes("network"))
 def test_every_objective_and_augmentation_runs_in_bfloat16(augmented, name):
     module = everything(augmented, name)
     with torch.autocast("cpu", torch.bfloat16):

@@ -34,7 +34,7 @@ def fit(tiny, tmp_path, monkeypatch):
             if len(rows) == stop_after:
                 raise KeyboardInterrupt
 
-        arguments = plan.config, plan.trials, plan.folds[0].blind(), 0, folder
+        arguments = plan.config, plan.trials, plan.folds[0].without_test(), 0, folder
         if stop_after:
             with pytest.raises(KeyboardInterrupt):
                 fit_decoder(*arguments, on_epoch=on_epoch)

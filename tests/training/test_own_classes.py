@@ -144,9 +144,9 @@ class SeesTheTest(mi.Objective):
 def test_a_class_attribute_marks_the_run_as_transductive(tiny):
     run = mi.run([*tiny, "data.subjects=1", "model=csp_lda", f"preprocess=[{HERE}.Centre]"])
     decoder = mi.Decoder.load(run.run_dir, trust_code=True)
-    assert run.summary["transductive"] and decoder.aligns_sessions
+    assert run.summary["transductive"] and decoder.aligns_to_whole_session
     x = np.random.default_rng(0).normal(5, 1, (6, 3, 128))
-    np.testing.assert_allclose(decoder.preprocess_cut(x).mean(0), 0, atol=1e-5)
+    np.testing.assert_allclose(decoder.preprocess_cut_trials(x).mean(0), 0, atol=1e-5)
 
     run = mi.run([*tiny, "data.subjects=1", f"objective=[{HERE}.SeesTheTest]"])
     assert run.summary["transductive"]

@@ -39,7 +39,9 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
         )
     names, slow_waves = [], []
     if trials.eog is not None:
-        eog = compute_features(trials.eog, trials.sfreq, design.trial_of_window, len(design.units))
+        eog = compute_features(
+            trials.eog, trials.sfreq, design.trial_of_window, len(design.whole_trials)
+        )
         if has_slow_waves(eog, range(trials.eog.shape[1])):
             names, slow_waves = ["the EOG"] * trials.eog.shape[1], [eog.slow]
     if frontal_rows and has_slow_waves(features, frontal_rows):

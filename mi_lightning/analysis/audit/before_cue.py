@@ -75,7 +75,7 @@ def read_baseline(design: Design) -> Baseline | Finding:
                 "The signal before the cue cannot be checked. Some trials have missing samples "
                 "before or after the cue, so the two parts of each trial cannot be matched."
             )
-        n_trials = len(design.units)
+        n_trials = len(design.whole_trials)
         is_usable = np.isin(np.arange(n_trials), trial_of_baseline) & fits_by_start[start]
         if is_usable.any():
             features = compute_features(baselines.x, baselines.sfreq, trial_of_baseline, n_trials)
@@ -96,17 +96,17 @@ def _match_to_trials(baselines: Trials, design: Design) -> np.ndarray | None:
     matched at all.
     """
     if not design.is_pre_cut:
-        cues = design.units[_CUE_COLUMNS].assign(trial_index=design.units.index)
+        cues = design.whole_trials[_CUE_COLUMNS].assign(trial_index=design.whole_trials.index)
         # A cue that belongs to several trials is ambiguous, so it matches none.
         cues = cues.drop_duplicates(_CUE_COLUMNS, keep=False)
         matches = baselines.table[_CUE_COLUMNS].merge(cues, how="left")
         return matches["trial_index"].fillna(-1).to_numpy(int)
     # Without cue times, they are matched by order. The sequence of classes must then be the same.
     first_rows = _first_rows(baselines.table)
-    if not np.array_equal(baselines.y[first_rows], design.units["y"]):
+    if not np.array_equal(baselines.y[first_rows], design.whole_trials["y"]):
         return None
     trial_of_baseline = np.full(len(baselines.y), -1)
-    trial_of_baseline[first_rows] = design.units.index
+    trial_of_baseline[first_rows] = design.whole_trials.index
     return trial_of_baseline
 
 
@@ -167,7 +167,7 @@ def _has_cue(design: Design) -> np.ndarray:
 
     Those rest trials are cut from the gaps between the other trials, so they have no cue.
     """
-    trials = design.units
+    trials = design.whole_trials
     has_rest_label = trials["label"] == design.config.data.rest
     # An added rest trial shares its number in the column `group` with the trial just before
     # it. A rest trial with a cue of its own is the first of its group.
@@ -186,7 +186,7 @@ def _gaps_before_cues(design: Design) -> np.ndarray:
     has_cue = _has_cue(design)[trial_ends.index]
     trial_ends[~has_cue] = -np.inf
 
-    trials = design.units.assign(end=trial_ends).sort_values("onset")
+    trials = design.whole_trials.assign(end=trial_ends).sort_values("onset")
     trials["latest_end_so_far"] = trials.groupby("run_index")["end"].cummax()
     previous_end = trials.groupby("run_index")["latest_end_so_far"].shift(1)
     gaps = trials["onset"] - previous_end

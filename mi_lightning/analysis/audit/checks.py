@@ -50,7 +50,7 @@ def run_checks(design: Design) -> Audit:
     """
     design = replace(design, copies=np.r_[exact_copies(design), near_copies(design)])
     features = compute_features(
-        design.trials.x, design.trials.sfreq, design.trial_of_window, len(design.units)
+        design.trials.x, design.trials.sfreq, design.trial_of_window, len(design.whole_trials)
     )
     baseline = read_baseline(design)
     eyes = check_eyes(design, features)

@@ -48,7 +48,7 @@ class Design:
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
-    def units(self) -> pd.DataFrame:
+    def whole_trials(self) -> pd.DataFrame:
         """A table with one row for each trial, even if the trial was cut into several windows.
 
         It has the columns of `trials.table`, taken from the trial's first window, and four more.
@@ -69,7 +69,7 @@ class Design:
     @property
     def run_index_of_window(self) -> np.ndarray:
         """For each row of `trials`, the index of the EEG run in which it was recorded."""
-        return self.units["run_index"].to_numpy()[self.trial_of_window]
+        return self.whole_trials["run_index"].to_numpy()[self.trial_of_window]
 
     @cached_property
     def is_original(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class Design:
         """
         pairs_of_copies = self.trial_of_window[self.copies]
         earlier, later = pairs_of_copies.min(axis=1), pairs_of_copies.max(axis=1)
-        is_original = np.ones(len(self.units), bool)
+        is_original = np.ones(len(self.whole_trials), bool)
         # Two windows of the same trial do not make that trial a copy.
         is_original[later[later != earlier]] = False
         return is_original
@@ -97,7 +97,7 @@ class Design:
     @cached_property
     def subjects(self) -> list[str]:
         """The names of the subjects, in natural order."""
-        return natural_order(self.units["subject"])
+        return natural_order(self.whole_trials["subject"])
 
     @property
     def is_pre_cut(self) -> bool:
@@ -126,7 +126,7 @@ class Design:
         The indices refer to whole trials, not to windows. No trial is tested twice. To keep the
         checks quick, a fold trains on at most `MAX_TRAINING_SUBJECTS` subjects.
         """
-        subject_index = pd.Index(self.subjects).get_indexer(self.units["subject"])
+        subject_index = pd.Index(self.subjects).get_indexer(self.whole_trials["subject"])
         splits = []
         for fold, test_rows in self.folds_with_new_test_rows:
             train = np.unique(self.trial_of_window[fold.train])

@@ -47,7 +47,9 @@ def score_eye_probe(design: Design) -> dict[str, Any] | None:
     slow = {}
     for name, x in signals.items():
         if x is not None and design.splits:
-            features = compute_features(x, trials.sfreq, design.trial_of_window, len(design.units))
+            features = compute_features(
+                x, trials.sfreq, design.trial_of_window, len(design.whole_trials)
+            )
             if has_slow_waves(features, range(x.shape[1])):
                 slow[name] = features.slow
     if not slow:

@@ -22,7 +22,7 @@ _MAX_SESSIONS = 20
 
 def plot_label_sequence(design: Design) -> Plot:
     """Plot the sequence of classes, with a row for each session."""
-    trials = design.units[design.units["session_index"] < _MAX_SESSIONS]
+    trials = design.whole_trials[design.whole_trials["session_index"] < _MAX_SESSIONS]
     names = trials.groupby("session_index")[["subject", "session"]].first().agg(", ".join, axis=1)
     figure, axes = style.single(height=1 + 0.22 * len(names))
     for index, name in enumerate(design.trials.classes):
@@ -48,7 +48,7 @@ def plot_label_sequence(design: Design) -> Plot:
     axes.set(xlabel="Trial", ylabel="Subject, session", ylim=(len(names) - 0.5, -0.5))
     style.legend_below(figure, axes)
     caption = "Each marker is one trial. Vertical lines separate the EEG runs."
-    if len(trials) < len(design.units):
+    if len(trials) < len(design.whole_trials):
         caption += f" The first {_MAX_SESSIONS} sessions are shown."
     return Plot("order", "The classes in order", caption, figure)
 

@@ -20,7 +20,7 @@ from mi_lightning.analysis.audit.shuffling import (
     add_shuffles,
     can_be_shuffled,
     permutation_test,
-    score,
+    score_probe,
 )
 
 # The near probe looks this many trials to either side, which is close enough to see blocks of four.
@@ -72,7 +72,7 @@ def check_order(design: Design) -> Finding:
 
     If it does, the finding suggests a split that avoids this, where there is one.
     """
-    trials = design.units
+    trials = design.whole_trials
     if _do_run_names_hide_order(design):
         return Finding.cannot_tell(
             "Each EEG run contains only one class, and sorting the EEG runs by name also sorts "
@@ -235,7 +235,7 @@ def _test_time_probes(design: Design, true_and_shuffled: np.ndarray) -> _ProbeTe
         true_and_shuffled: The labels, with a row for each trial. The first column contains the true
             labels, and the other columns contain shuffles of them.
     """
-    y = design.units["y"].to_numpy()
+    y = design.whole_trials["y"].to_numpy()
     # The test statistic is the probability that a probe gives to the correct class, minus that
     # class's share of the trials. A perfect probe gives a probability of 1.
     class_shares = np.bincount(y) / len(y)
@@ -267,7 +267,7 @@ def _score_probes(design: Design, true_and_shuffled: np.ndarray) -> list[_Scored
 
     The first column of `true_and_shuffled` contains the true labels, and the others are shuffles.
     """
-    trials = design.units
+    trials = design.whole_trials
     session = trials["session_index"].to_numpy()
     probes = []
     tests_within_a_session = any(
@@ -290,8 +290,8 @@ def _score_probes(design: Design, true_and_shuffled: np.ndarray) -> list[_Scored
             (wide_radius, MIN_EFFECT),
             (narrow_radius, MIN_SHORT_RANGE_EFFECT),
         ):
-            probe = partial(time_probes.same_position, position, length, radius)
-            scores = score(design, design.splits, probe, true_and_shuffled)
+            probe = partial(time_probes.vote_by_position, position, length, radius)
+            scores = score_probe(design, design.splits, probe, true_and_shuffled)
             probes.append(_ScoredProbe(description, scores, min_effect))
     return probes
 
@@ -306,15 +306,15 @@ def _score_nearest_trials(design: Design, true_and_shuffled: np.ndarray) -> _Sco
 
     def score_variant(whole_run: bool) -> ProbeScores:
         """Score copying from the whole EEG run, or from only the few nearest trials."""
-        probe = partial(time_probes.neighbours, design, whole_run)
+        probe = partial(time_probes.vote_by_neighbours, design, whole_run)
         # Holding out a test trial makes its class rarer in training, so a majority vote would tend
         # to be wrong. So the class of one random neighbour is copied instead.
-        return score(design, design.splits, probe, true_and_shuffled, sample_prediction=True)
+        return score_probe(design, design.splits, probe, true_and_shuffled, sample_prediction=True)
 
     by_run, by_trials = score_variant(whole_run=True), score_variant(whole_run=False)
     combined = ProbeScores(
         subjects=by_run.subjects,
-        margin=(by_run.margin + by_trials.margin) / 2,
+        statistic=(by_run.statistic + by_trials.statistic) / 2,
         accuracy=np.maximum(by_run.accuracy, by_trials.accuracy),
         n_trials=by_run.n_trials,
     )
@@ -328,7 +328,9 @@ def _do_classes_come_in_blocks(design: Design, true_and_shuffled: np.ndarray) ->
     An example is the sequence AAAABBBB. The first column of `true_and_shuffled` contains the true
     labels, and the other columns contain shuffles. Duplicate trials are left out.
     """
-    trials = design.units[design.is_original].sort_values(["session_index", "order_in_session"])
+    trials = design.whole_trials[design.is_original].sort_values(
+        ["session_index", "order_in_session"]
+    )
     labels, session = true_and_shuffled[trials.index], trials["session_index"].to_numpy()
     is_repeat, is_same_session = labels[1:] == labels[:-1], session[1:] == session[:-1]
     repeat_rates = is_repeat[is_same_session].mean(axis=0)
@@ -345,7 +347,7 @@ def _do_run_names_hide_order(design: Design) -> bool:
     The order of the runs is normally taken from their names. But files such as left_1, left_2,
     right_1 and right_2 sort by class, whatever the order of recording was.
     """
-    trials, run_index = design.units, design.units["run_index"].to_numpy()
+    trials, run_index = design.whole_trials, design.whole_trials["run_index"].to_numpy()
     n_classes_by_run = trials.groupby("run_index")["y"].nunique()
     if (n_classes_by_run > 1).any():
         return False
@@ -366,7 +368,7 @@ def _are_classes_missing_from_held_out_runs(design: Design) -> bool:
     For example, the runs of a session alternate between left/right and hands/feet, and a fold tests
     on one run after training on the others.
     """
-    trials = design.units
+    trials = design.whole_trials
     run_index, session_index = trials["run_index"].to_numpy(), trials["session_index"].to_numpy()
     tests_other_run_of_same_session = any(
         session_index[test[0]] in session_index[train]

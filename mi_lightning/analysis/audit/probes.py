@@ -25,7 +25,7 @@ def _number_stretches(design: Design) -> np.ndarray:
     a stretch. A feature that only drifts over time then scores equally well with shuffled labels,
     so it is not reported. `check_order` looks for such drift separately.
     """
-    trials = design.units
+    trials = design.whole_trials
     runs = trials.groupby("run_index")
     n_trials_in_run = runs["y"].transform("size")
     if (n_trials_in_run == 1).all():  # Each trial is a file of its own, so their order is unknown.
@@ -50,10 +50,10 @@ def probe_accuracy(
     splits = _usable_splits(design, is_usable)
     if not splits:  # This happens if every test trial is a copy of another trial.
         return np.full(1, np.nan)
-    probe = partial(_ridge, _scaled(design, features, is_usable))
-    # `score` accepts several columns of labels. Here there is only one, with no shuffles.
-    true_labels = design.units["y"].to_numpy()[:, None]
-    return shuffling.score(design, splits, probe, true_labels).accuracy[0]
+    probe = partial(_fit_ridge, _standardise_by_session(design, features, is_usable))
+    # `score_probe` accepts several columns of labels. Here there is only one, with no shuffles.
+    true_labels = design.whole_trials["y"].to_numpy()[:, None]
+    return shuffling.score_probe(design, splits, probe, true_labels).accuracy[0]
 
 
 def run_probe(
@@ -82,12 +82,12 @@ def run_probe(
             f"{description} cannot be checked, because no fold has both training trials and test "
             "trials that contain this signal."
         )
-    y = design.units["y"].to_numpy()
+    y = design.whole_trials["y"].to_numpy()
     is_used = design.is_original if is_usable is None else design.is_original & is_usable
     # Labels are shuffled only within a stratum, which is a short stretch of neighbouring trials. An
     # unused trial gets a negative stratum number of its own, so its label never moves.
     strata = np.where(is_used, _number_stretches(design), -1 - np.arange(len(y)))
-    n_classes_in_stratum = design.units["y"].groupby(strata).transform("nunique").to_numpy()
+    n_classes_in_stratum = design.whole_trials["y"].groupby(strata).transform("nunique").to_numpy()
     mixed_fraction = np.mean(n_classes_in_stratum[is_used] > 1)
     if not shuffling.can_be_shuffled(y, strata) or mixed_fraction < _MIN_MIXED_FRACTION:
         accuracy = probe_accuracy(design, features, is_used).mean()
@@ -97,7 +97,7 @@ def run_probe(
             "slow drift. To rule these out, the labels of neighbouring trials would have to be "
             "shuffled, but too few neighbouring trials differ in class."
         )
-    scaled = _scaled(design, features, is_used)
+    scaled = _standardise_by_session(design, features, is_used)
     outcome, best_feature = _test_features(
         design, splits, scaled, shuffling.add_shuffles(y, strata)
     )
@@ -132,11 +132,11 @@ def _test_features(
     Returns:
         The result of the test, and the index of the feature that best predicts the true labels.
     """
-    ridge = shuffling.score(design, splits, partial(_ridge, features), true_and_shuffled)
+    ridge = shuffling.score_probe(design, splits, partial(_fit_ridge, features), true_and_shuffled)
     # Each subject's array has a row for each column of labels, and a column for each feature.
     by_subject = _score_single_features(design, splits, features, true_and_shuffled)
     best_scores = np.stack([by_subject[name].max(axis=1) for name in ridge.subjects], axis=1)
-    statistic = shuffling.z_scores(ridge.margin) + shuffling.z_scores(best_scores)
+    statistic = shuffling.z_scores(ridge.statistic) + shuffling.z_scores(best_scores)
     combined = shuffling.ProbeScores(ridge.subjects, statistic, ridge.accuracy, ridge.n_trials)
     outcome = shuffling.permutation_test(combined)
     true_label_scores = np.sum([scores[0] for scores in by_subject.values()], axis=0)
@@ -180,7 +180,9 @@ def _usable_splits(design: Design, is_usable: np.ndarray | None) -> list[Split]:
     return [(train, test) for train, test in splits if len(train) > 1 and len(test)]
 
 
-def _scaled(design: Design, features: np.ndarray, is_usable: np.ndarray | None) -> np.ndarray:
+def _standardise_by_session(
+    design: Design, features: np.ndarray, is_usable: np.ndarray | None
+) -> np.ndarray:
     """Standardise the features robustly within each session, and return them as (trial, feature).
 
     No labels are used. Outliers are clipped at three standard deviations.
@@ -192,7 +194,7 @@ def _scaled(design: Design, features: np.ndarray, is_usable: np.ndarray | None) 
     """
     features = features.reshape(len(features), -1)
     scaled = np.zeros(features.shape)
-    for rows in design.units.groupby("session_index").indices.values():
+    for rows in design.whole_trials.groupby("session_index").indices.values():
         if is_usable is not None:
             rows = rows[is_usable[rows]]
         if len(rows):
@@ -203,7 +205,7 @@ def _scaled(design: Design, features: np.ndarray, is_usable: np.ndarray | None) 
     return scaled
 
 
-def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.VoteFunction:
+def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.VoteFunction:
     """Solve a ridge regression once, and return a function from training labels to test outputs.
 
     The outputs are linear in the labels, so one solution serves every shuffle of the labels. The
@@ -248,7 +250,7 @@ def _score_single_features(
     Returns:
         For each subject, an array of (column, feature). Its values are z-scores over the columns.
     """
-    subject_of_trial = design.units["subject"].to_numpy()
+    subject_of_trial = design.whole_trials["subject"].to_numpy()
     classes = np.arange(len(design.trials.classes))
 
     def sum_by_class(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -111,11 +111,11 @@ def measure_reliance(
             x = np.asarray(trials.x[rows])
             donor_x = trials.x[_draw_donors(test_trials, pool)]
             difference = donor_x - x
-            is_correct_before = decoder.decode_cut(x).argmax(1) == trials.y[rows]
+            is_correct_before = decoder.decode_cut_trials(x).argmax(1) == trials.y[rows]
             for name, extract_part in _part_extractors(trials).items():
                 # This equals x - extract_part(x) + extract_part(donor_x), as extraction is linear.
                 altered = x + extract_part(difference).astype(np.float32)
-                is_correct_after = decoder.decode_cut(altered).argmax(1) == trials.y[rows]
+                is_correct_after = decoder.decode_cut_trials(altered).argmax(1) == trials.y[rows]
                 outcomes[name].append(
                     test_trials[["subject", "group"]].assign(
                         correct_before=is_correct_before, correct_after=is_correct_after

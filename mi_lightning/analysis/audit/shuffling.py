@@ -45,13 +45,13 @@ class ProbeScores:
 
     Attributes:
         subjects: The subjects that were tested.
-        margin: The classifier's mean output for the correct class. This is the test statistic.
+        statistic: The classifier's mean output for the correct class. This is the test statistic.
         accuracy: The balanced accuracy.
         n_trials: The number of test trials, as (subject, class).
     """
 
     subjects: list[str]
-    margin: np.ndarray
+    statistic: np.ndarray
     accuracy: np.ndarray
     n_trials: np.ndarray
 
@@ -63,9 +63,9 @@ class PermutationResult:
     Attributes:
         beats_shuffled_labels: Whether the probe is significantly better with the true labels, by
             enough to matter, over all subjects or in at least one.
-        metrics: The `score`, `shuffled` score, `chance` level, `p` and `n_trials` over all
+        metrics: The `score_probe`, `shuffled` score, `chance` level, `p` and `n_trials` over all
             subjects.
-        subjects: Each subject's `flagged`, `score`, `shuffled`, `p` and `n_trials`.
+        subjects: Each subject's `flagged`, `score_probe`, `shuffled`, `p` and `n_trials`.
         subjects_far_above_chance: The subjects in whom the probe scores far above guessing,
             whether or not it also does so with shuffled labels.
     """
@@ -86,7 +86,7 @@ class PermutationResult:
         return f"{score:.1%}, compared with {shuffled:.1%} for shuffled labels ({significance})"
 
 
-def score(
+def score_probe(
     design: Design,
     splits: list[Split],
     probe: Probe,
@@ -151,7 +151,7 @@ def _votes_by_class(vote_for: VoteFunction, train_labels: np.ndarray, n_classes:
 def _test_trials_by_subject(design: Design, splits: list[Split]) -> dict[str, np.ndarray]:
     """Return the indices of each tested subject's test trials, from all folds together."""
     tested = np.concatenate([test for _, test in splits])
-    subject_of_trial = design.units["subject"].to_numpy()
+    subject_of_trial = design.whole_trials["subject"].to_numpy()
     positions = pd.Series(tested).groupby(subject_of_trial[tested]).indices
     return {name: tested[positions[name]] for name in design.subjects if name in positions}
 
@@ -221,11 +221,11 @@ def permutation_test(
         other_probes: The scores of other classifiers that were tried for the same question, with
             the same shuffles. The p values are corrected for trying them all.
     """
-    statistic = scores.margin
+    statistic = scores.statistic
     z = z_scores(statistic)
     true_statistic, true_z = statistic[0], z[0]
     # Each null distribution has, for each shuffle, the best result of any classifier.
-    z_by_probe = [z, *(z_scores(other.margin) for other in other_probes)]
+    z_by_probe = [z, *(z_scores(other.statistic) for other in other_probes)]
     null_of_mean = np.max([z_scores(probe_z.mean(axis=1)) for probe_z in z_by_probe], axis=0)
     null_of_best_subject = np.max([probe_z.max(axis=1) for probe_z in z_by_probe], axis=0)
     n_tests = 1 if len(scores.subjects) == 1 else 2

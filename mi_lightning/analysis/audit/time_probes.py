@@ -27,7 +27,7 @@ class IndexRange(NamedTuple):
     stop: np.ndarray
 
 
-def neighbours(
+def vote_by_neighbours(
     design: Design, whole_run: bool, train: np.ndarray, test: np.ndarray
 ) -> VoteFunction:
     """Return a function that predicts each test trial's class from the nearest training trials.
@@ -42,9 +42,9 @@ def neighbours(
         train: The indices of the training trials.
         test: The indices of the test trials.
     """
-    run_index = design.units["run_index"].to_numpy()
+    run_index = design.whole_trials["run_index"].to_numpy()
     # Time is counted in trials: 0, 1, 2, ... in the order of recording.
-    recording_order = np.lexsort([design.units["order_in_session"], run_index])
+    recording_order = np.lexsort([design.whole_trials["order_in_session"], run_index])
     time = recording_order.argsort()
     train_order = np.argsort(time[train])
     train_runs, train_times = run_index[train][train_order], time[train][train_order]
@@ -73,7 +73,7 @@ def neighbours(
     return _make_vote_function(train_order, [voters], weights=[1])
 
 
-def same_position(
+def vote_by_position(
     position: np.ndarray,
     run_length: np.ndarray,
     radius: np.ndarray,

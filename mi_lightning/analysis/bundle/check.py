@@ -32,14 +32,14 @@ class RunComparison:
         data: "same", or which properties of the data differ.
         settings: "same", or which settings differ.
         predictions: Whether the predictions are the same, or how many differ.
-        is_repeated: Whether the data is the same, and every test trial got the same class.
+        matches_original: Whether the data is the same, and every test trial got the same class.
     """
 
     folder: str
     data: str
     settings: str
     predictions: str
-    is_repeated: bool
+    matches_original: bool
 
 
 def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], list[str]]:
@@ -103,7 +103,7 @@ def _compare_runs(run: Run, original: Run) -> RunComparison:
         data=f"differs in {format_list(data_differences)}" if data_differences else "same",
         settings=f"differ in {format_list(settings, 3)}" if settings else "same",
         predictions=predictions,
-        is_repeated=is_same and not data_differences,
+        matches_original=is_same and not data_differences,
     )
 
 

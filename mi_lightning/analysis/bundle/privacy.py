@@ -78,7 +78,7 @@ class Cleaner:
             self.replacements[path] = replacement
         return self.replacements[path]
 
-    def value(self, value: Any, is_secret: bool = False) -> Any:
+    def clean_settings(self, value: Any, is_secret: bool = False) -> Any:
         """Return a copy of some settings, with the paths and secrets removed from every string.
 
         Args:
@@ -88,19 +88,21 @@ class Cleaner:
         """
         if isinstance(value, dict):
             return {
-                key: self.value(item, is_secret or bool(_SECRET_KEY.fullmatch(str(key))))
+                key: self.clean_settings(item, is_secret or bool(_SECRET_KEY.fullmatch(str(key))))
                 for key, item in value.items()
             }
         if isinstance(value, list | tuple):
-            return [self.value(item, is_secret) for item in value]
+            return [self.clean_settings(item, is_secret) for item in value]
         if not isinstance(value, str) or not value:
             return value
         if is_secret:
             self.secrets.add(value)
             return REMOVED
-        return self.replacement_for(value) if _WHOLE_PATH.fullmatch(value) else self.text(value)
+        return (
+            self.replacement_for(value) if _WHOLE_PATH.fullmatch(value) else self.clean_text(value)
+        )
 
-    def text(self, text: str) -> str:
+    def clean_text(self, text: str) -> str:
         """Remove paths and secrets from a text, such as a note, that also contains other words."""
         for secret in self.secrets:  # `train -m` puts `key=value` into the names of its runs.
             text = text.replace(f"={secret}", f"={REMOVED}")
@@ -108,7 +110,7 @@ class Cleaner:
             lambda match: self.replacement_for(match[0]), self._clean_known_paths_and_urls(text)
         )
 
-    def source(self, source: str) -> str:
+    def clean_source_code(self, source: str) -> str:
         """Remove the author's paths and secrets from the source code of a Python module.
 
         Text that looks like a path is kept, unless it seems to be a path on the author's machine.

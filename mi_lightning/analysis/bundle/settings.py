@@ -21,7 +21,7 @@ LOCATION_KEYS = (
 )
 
 
-def portable(stored: Settings, cleaner: Cleaner) -> Settings:
+def make_shareable(stored: Settings, cleaner: Cleaner) -> Settings:
     """Return a copy of a stored config that runs anywhere and reveals no path or secret.
 
     Args:
@@ -54,10 +54,10 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
     without_data = config | {"data": None}
     # The first pass only lets the cleaner collect the paths and secrets. The second pass can then
     # also remove them where they are repeated, such as in the run's name.
-    cleaner.value(without_data)
-    cleaned = cleaner.value(without_data)
+    cleaner.clean_settings(without_data)
+    cleaned = cleaner.clean_settings(without_data)
     if data.get("label_file"):
-        data["label_file"] = cleaner.value(data["label_file"])
+        data["label_file"] = cleaner.clean_settings(data["label_file"])
     cleaned["data"] = data
     return cleaned
 
@@ -156,7 +156,7 @@ def cleaned_decoder_bytes(path: Path, cleaner: Cleaner) -> bytes:
             "reveal your EEG data."
         )
     for key in ("about", "continuous", "steps", "model"):
-        state[key] = cleaner.value(state[key])
+        state[key] = cleaner.clean_settings(state[key])
     with TemporaryDirectory() as folder:
         storage.save("decoder", state, Path(folder, "decoder.pt"))
         return Path(folder, "decoder.pt").read_bytes()

@@ -19,7 +19,7 @@ from mi_lightning.analysis.bundle.privacy import REMOVED, Cleaner
 from mi_lightning.analysis.bundle.readme import readme, requirements
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import assemble
-from mi_lightning.config.layering import make_layer
+from mi_lightning.config.layering import make_settings_layer
 from mi_lightning.config.model import members, registry_of
 from mi_lightning.config.registry import ESTIMATORS
 from mi_lightning.config.yaml_file import read_yaml
@@ -50,10 +50,10 @@ class Bundle:
     def add(self, run: Run) -> None:
         """Add a finished run's settings, code and results."""
         stored = run.about["config"]  # The user may have edited config.yaml.
-        config = settings.portable(stored, self.cleaner)
+        config = settings.make_shareable(stored, self.cleaner)
         # The run's folder is a private path too, and may occur in its name or its result files.
         self.cleaner.remember_path(str(run.run_dir))
-        name = self.cleaner.text(run.name)
+        name = self.cleaner.clean_text(run.name)
         # `mi-lightning sweep` would mistake a path that contains `=` for a KEY=VALUE setting.
         folder = slug(f"{len(self.runs) + 1}_{name}").replace("=", "-")
         self._add_results(run, config, f"{ORIGINAL}/{folder}")
@@ -77,7 +77,7 @@ class Bundle:
                 "command": [*command, f"run_dir={RERUN}/{folder}"],
                 "data": run.about["data"] | {"source": config["data"]["source"], "path": data_path},
                 "versions": run.about["versions"],
-                "notes": [self.cleaner.text(note) for note in notes],
+                "notes": [self.cleaner.clean_text(note) for note in notes],
             }
         )
 
@@ -107,12 +107,12 @@ class Bundle:
         # which has a cleaned version already, and names from the data, which may look like paths.
         # They are set to None during the cleaning, and filled in afterwards.
         data_names = {key: run.about[key] for key in _KEYS_WITH_DATA_NAMES}
-        run_json = self.cleaner.value(run.about | dict.fromkeys(["config", *data_names]))
+        run_json = self.cleaner.clean_settings(run.about | dict.fromkeys(["config", *data_names]))
         run_json |= data_names | {"config": config, "tags": {}}
         files = {
             "config.yaml": _yaml_bytes(config),
             "run.json": _json_bytes(run_json),
-            "summary.json": _json_bytes(self.cleaner.value(run.summary)),
+            "summary.json": _json_bytes(self.cleaner.clean_settings(run.summary)),
         }
         if run.metrics:
             _ = run.predictions, run.scores  # Reading raises an error if a file is damaged.
@@ -121,10 +121,10 @@ class Bundle:
         for fit in run.fits:
             if fit.is_done:
                 name = fit.result_path.relative_to(run.run_dir).as_posix()
-                files[name] = _json_bytes(self.cleaner.value(read_json(fit.result_path)))
+                files[name] = _json_bytes(self.cleaner.clean_settings(read_json(fit.result_path)))
         if (run.run_dir / "best.yaml").exists():
             best = read_yaml(run.run_dir / "best.yaml")
-            files["best.yaml"] = _yaml_bytes(settings.portable(best, self.cleaner))
+            files["best.yaml"] = _yaml_bytes(settings.make_shareable(best, self.cleaner))
         if (run.run_dir / "trials.csv").exists():
             files["trials.csv"] = self._cleaned_table(run.run_dir / "trials.csv")
         self.files |= {f"{folder}/{name}": content for name, content in files.items()}
@@ -133,7 +133,10 @@ class Bundle:
         """Return the bytes of a CSV file with the paths and secrets removed from its cells."""
         with path.open(encoding="utf-8", newline="") as file:
             reader = csv.DictReader(file)
-            rows, header = [self.cleaner.value(row) for row in reader], reader.fieldnames or []
+            rows, header = (
+                [self.cleaner.clean_settings(row) for row in reader],
+                reader.fieldnames or [],
+            )
         text = io.StringIO()
         writer = csv.DictWriter(text, header, lineterminator="\n")
         writer.writeheader()
@@ -146,7 +149,9 @@ class Bundle:
         The files in conf/ that a hyperparameter search chooses among are added too.
         """
         stored_config = run.about["config"]
-        config = assemble([make_layer(stored_config)])  # This turns the dict into a `Config`.
+        config = assemble(
+            [make_settings_layer(stored_config)]
+        )  # This turns the dict into a `Config`.
         search_strings, conf_files = settings.find_searched_choices(stored_config)
         code = find_code(run, config.all_classes, search_strings)
         notes = list(code.notes)
@@ -154,7 +159,7 @@ class Bundle:
         if any(registry_of(model) is ESTIMATORS for model in members(config.model)):
             self.packages.add("skops")  # This library saves scikit-learn models.
         for name, values in conf_files.items():
-            self.files[name] = _yaml_bytes(self.cleaner.value(values))
+            self.files[name] = _yaml_bytes(self.cleaner.clean_settings(values))
             notes.append(
                 f"The run's hyperparameter search takes settings from {name}. The bundle contains "
                 "the current file, which may have been edited since the run."
@@ -162,7 +167,7 @@ class Bundle:
         for name, file in code.files.items():
             with tokenize.open(file) as opened:  # in the encoding that the module declares
                 source, encoding = opened.read(), opened.encoding
-            cleaned = self.cleaner.source(source)
+            cleaned = self.cleaner.clean_source_code(source)
             self.files[name] = cleaned.encode(encoding)
             if cleaned != source:
                 notes.append(
@@ -183,7 +188,7 @@ class Bundle:
         sources = settings.pretrained_sources([stored["model"], search_space, conf_files])
         notes = []
         for source in dict.fromkeys(sources):
-            destination = self.cleaner.value(source)
+            destination = self.cleaner.clean_settings(source)
             is_private_path = destination != source  # The cleaner leaves a hub's name unchanged.
             if is_private_path or Path(source).is_dir():
                 notes.append(

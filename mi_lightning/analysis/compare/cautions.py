@@ -32,7 +32,7 @@ def cautions_on_scores(results: Sequence[Result]) -> list[str]:
     for result in results:
         if result.versus_chance.constant:
             notes.append(result.versus_chance.constant_predictor(result.label))
-    if any("optimistic" in result.marks for result in results):
+    if any("optimistic" in result.caution_marks for result in results):
         notes.append(OPTIMISTIC)
     notes += [
         confound_warning(result.label, result.confounds) for result in results if result.confounds
@@ -83,7 +83,7 @@ def cautions_on_fairness(results: Sequence[Result], check_calibration: bool = Tr
         )
     # A mark is a warning word on a result. Those checked here are "adaptive" and "transductive".
     for mark, advantage in _ADVANTAGE_BY_MARK.items():
-        marked = [result.title for result in results if mark in result.marks]
+        marked = [result.title for result in results if mark in result.caution_marks]
         if 0 < len(marked) < len(results):
             notes.append(
                 f"Only some methods are {mark}, so the comparison is not fair: "

@@ -172,7 +172,7 @@ class Comparison:
         return self.results[0].versus_chance.unbalanced
 
     @property
-    def verdict(self) -> str:
+    def conclusion(self) -> str:
         """The conclusion of the statistical tests, in words.
 
         A caution is added for any winner whose accuracy is near chance.
@@ -340,7 +340,7 @@ class Comparison:
                     f"{format_list(contradicted, 4)}. The winner may just predict the most common "
                     "class more often."
                 )
-        # With only two training runs, `self.verdict` already says if the means disagree.
+        # With only two training runs, `self.conclusion` already says if the means disagree.
         if len(self.results) > 2:
             for winner, loser in self.wins:
                 if self.accuracy_differences(winner, loser).mean() <= 0:

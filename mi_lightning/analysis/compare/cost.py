@@ -30,11 +30,13 @@ def measure(decoder: Decoder) -> dict[str, float]:
     """
     shape = 1, len(decoder.channels), decoder.n_times
     trial = np.random.default_rng(0).normal(0, 10, shape).astype(np.float32)
-    x = torch.from_numpy(decoder.preprocess_cut(trial))
+    x = torch.from_numpy(decoder.preprocess_cut_trials(trial))
     counts = [count_flops(member.network, x) for member in networks(decoder.model)]
     with threadpool_limits(1):
-        seconds = [_seconds_taken(lambda: decoder.decode_cut(trial)) for _ in range(REPEATS + 1)]
-        memory = peak_bytes(lambda: decoder.decode_cut(trial))
+        seconds = [
+            _seconds_taken(lambda: decoder.decode_cut_trials(trial)) for _ in range(REPEATS + 1)
+        ]
+        memory = peak_bytes(lambda: decoder.decode_cut_trials(trial))
     return {
         "flops": sum(counts) or np.nan,
         "latency": float(np.median(seconds[1:])),  # The first call only warms up.

@@ -15,7 +15,7 @@ from mi_lightning.analysis.compare.study import ComparedDataset
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import ReportTable, counted
 from mi_lightning.config.naming import group_by
-from mi_lightning.runs.folder import with_marks
+from mi_lightning.runs.folder import with_caution_marks
 
 COLUMNS = ["method", "dataset", "calibration_trials", "accuracy", "low", "high"]
 _MAX_DESCRIBED_CURVES = 3  # With more curves than this, the opening sentence only counts them.
@@ -81,7 +81,7 @@ def tabulate_curves(dataset: ComparedDataset, name: str) -> ReportTable:
     return ReportTable(name, title, CAPTION, header, rows, fits_page=True)
 
 
-def figure(datasets: list[ComparedDataset]) -> Plot:
+def plot_curves(datasets: list[ComparedDataset]) -> Plot:
     """Plot the calibration curves, with a panel for each data set.
 
     A calibration curve shows accuracy against the number of training trials from the tested
@@ -157,4 +157,4 @@ def _describe_size(result: MethodResult) -> str:
 def _method_label(results: list[MethodResult]) -> str:
     """Return the method's name with its results' warning words, as in "svm [simulated]"."""
     marks = dict.fromkeys(mark for result in results for mark in result.all_warning_marks)
-    return with_marks(results[0].method, list(marks))
+    return with_caution_marks(results[0].method, list(marks))

@@ -14,7 +14,7 @@ _MAX_PANELS = 6
 _MAX_ROWS = 20  # With one data set, each pair takes only a row, so more pairs fit.
 
 
-def forest(overall: OverallComparison) -> Plot:
+def plot_paired_differences(overall: OverallComparison) -> Plot:
     """Plot the paired differences between methods, with their 95% intervals.
 
     With several data sets, each pair of methods has a panel with a row per data set. With one data

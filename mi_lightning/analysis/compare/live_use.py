@@ -14,7 +14,7 @@ def live_use_table(comparison: Comparison) -> ReportTable | None:
     rows = []
     for result in comparison.ranked:
         # One result may combine several training runs that differ only in their seeds.
-        run_results = result.parts if isinstance(result, MethodResult) else [result]
+        run_results = result.run_results if isinstance(result, MethodResult) else [result]
         for run_result in run_results:
             stored = stored_results(run_result.run)
             if stored is None:

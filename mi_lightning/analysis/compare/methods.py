@@ -16,12 +16,12 @@ from mi_lightning.config import naming
 from mi_lightning.config.naming import FlatSettings, group_by
 from mi_lightning.errors import format_list
 from mi_lightning.runs.chance import TRIAL_COLUMNS
-from mi_lightning.runs.folder import with_marks
+from mi_lightning.runs.folder import with_caution_marks
 from mi_lightning.runs.metrics import subject_scores
 
 PairedRuns = list[Result]  # Training runs that tested exactly the same trials.
 # These settings may differ from one data set to another within one method.
-_DATA_DEPENDENT_KEYS = (*naming.LOCAL_KEYS, "code")
+_DATA_DEPENDENT_KEYS = (*naming.DATA_OR_MACHINE_KEYS, "code")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -29,14 +29,15 @@ class MethodResult(Result):
     """The results of one model and its settings on one data set, from runs with different seeds.
 
     Attributes:
-        parts: The result of each of these runs. The inherited attribute `run` is the first run.
+        run_results: The result of each of these runs. The inherited attribute `run` is the first
+            run.
         method: The method's name.
         dataset: The data set's name.
         is_curve_point: Whether this result is a point on a calibration curve, which shows accuracy
             against the number of training trials of the tested person.
     """
 
-    parts: list[Result]
+    run_results: list[Result]
     method: str
     dataset: str = ""
     is_curve_point: bool = False
@@ -49,7 +50,9 @@ class MethodResult(Result):
     @property
     def seeds(self) -> list[int]:
         """The distinct seeds of all the method's training runs, in ascending order."""
-        return sorted({seed for run_result in self.parts for seed in run_result.run.about["seeds"]})
+        return sorted(
+            {seed for run_result in self.run_results for seed in run_result.run.about["seeds"]}
+        )
 
     @cached_property
     def all_predictions(self) -> pd.DataFrame:
@@ -59,7 +62,7 @@ class MethodResult(Result):
         """
         tables: list[pd.DataFrame] = []
         seen_seeds: set[int] = set()
-        for run_result in self.parts:
+        for run_result in self.run_results:
             rows = run_result.all_predictions
             tables.append(rows[~rows["seed"].isin(seen_seeds)])
             seen_seeds.update(run_result.run.about["seeds"])
@@ -68,17 +71,21 @@ class MethodResult(Result):
     @cached_property
     def all_scores(self) -> pd.DataFrame:
         """Each subject's metrics, over the seeds of all the method's training runs."""
-        if len(self.parts) == 1:
-            return self.parts[0].all_scores
+        if len(self.run_results) == 1:
+            return self.run_results[0].all_scores
         return subject_scores(self.all_predictions)
 
     @property
-    def marks(self) -> list[str]:
+    def caution_marks(self) -> list[str]:
         """The warning words to show beside the score, such as "simulated", from all the runs.
 
         "confounded" is added if a check before training found a confound in any of these runs.
         """
-        marks = list(dict.fromkeys(mark for run_result in self.parts for mark in run_result.marks))
+        marks = list(
+            dict.fromkeys(
+                mark for run_result in self.run_results for mark in run_result.caution_marks
+            )
+        )
         return [*marks, "confounded"] if self.confounds else marks
 
     @property
@@ -88,7 +95,7 @@ class MethodResult(Result):
         The checks are made before training. An example of a name is "order".
         """
         return list(
-            dict.fromkeys(name for run_result in self.parts for name in run_result.confounds)
+            dict.fromkeys(name for run_result in self.run_results for name in run_result.confounds)
         )
 
     @property
@@ -97,7 +104,9 @@ class MethodResult(Result):
 
         "constant" means that the model predicted the same class for all trials of some subject.
         """
-        return [*self.marks, "constant"] if self.versus_chance.constant else self.marks
+        return (
+            [*self.caution_marks, "constant"] if self.versus_chance.constant else self.caution_marks
+        )
 
     @property
     def title(self) -> str:
@@ -114,7 +123,7 @@ class MethodResult(Result):
         name = self.method
         if self.is_curve_point and self.calibration_trials is not None:
             name += f" at {counted(self.calibration_trials, 'trial')}"
-        return with_marks(name, self.marks)
+        return with_caution_marks(name, self.caution_marks)
 
 
 @dataclass(eq=False)
@@ -181,7 +190,7 @@ def join_seeds(results: PairedRuns, method_name_of: dict[Result, str]) -> list[M
     joined = []
     for (method, _), repeats in by_method_and_calibration.items():
         name = " + ".join(dict.fromkeys(result.name for result in repeats))
-        joined.append(MethodResult(repeats[0].run, name, parts=repeats, method=method))
+        joined.append(MethodResult(repeats[0].run, name, run_results=repeats, method=method))
     return joined
 
 
@@ -373,7 +382,7 @@ def _notes_on_mixed_settings(runs_by_method: dict[str, _Method]) -> list[str]:
     notes = []
     for name, runs in runs_by_method.items():
         # Different data sets often need different channels or windows, so those keys need no note.
-        keys = [key for key in _differing_keys(runs) if key not in naming.LOCAL_KEYS]
+        keys = [key for key in _differing_keys(runs) if key not in naming.DATA_OR_MACHINE_KEYS]
         # On the same data, every difference needs a note.
         for same_data in group_by(runs, lambda run: run.data_id).values():
             keys += _differing_keys(same_data)

@@ -19,7 +19,7 @@ from mi_lightning.analysis.compare.study import ComparedDataset
 from mi_lightning.analysis.table_formats import counted, percent
 from mi_lightning.config.naming import group_by
 from mi_lightning.errors import format_list
-from mi_lightning.runs.folder import with_marks
+from mi_lightning.runs.folder import with_caution_marks
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
 _MAX_NAMED_WINNERS = 3  # The conclusion names at most this many winners.
@@ -72,7 +72,7 @@ class OverallComparison:
             for method, result in dataset.results_to_compare.items():
                 for subject, score in result.all_scores["accuracy"].items():
                     # Subject 1 of other recordings is another person.
-                    person = dataset.recordings, subject
+                    person = dataset.recordings_id, subject
                     column = column_of_person.setdefault(person, len(column_of_person))
                     entries.append((method, row, column, score))
         shape = len(self.datasets), len(column_of_person)
@@ -161,16 +161,16 @@ class OverallComparison:
         marks = [mark for result in self.results[method] for mark in result.all_warning_marks]
         if self.is_simulated:
             marks = [mark for mark in marks if mark != "simulated"]
-        return with_marks(method, list(dict.fromkeys(marks)))
+        return with_caution_marks(method, list(dict.fromkeys(marks)))
 
     @cached_property
     def is_simulated(self) -> bool:
         """Whether every data set is simulated."""
         # A result on simulated data has "simulated" among its warning words.
-        return all("simulated" in dataset.results[0].marks for dataset in self.datasets)
+        return all("simulated" in dataset.results[0].caution_marks for dataset in self.datasets)
 
     @property
-    def claim(self) -> str:
+    def conclusion(self) -> str:
         """The outcome of the statistical tests, in one sentence.
 
         A warning follows if a winning method's accuracy is near the chance level.
@@ -215,7 +215,7 @@ class OverallComparison:
             notes += cautions_on_too_few_subjects(
                 self.comparable_pairs["n_subjects"].max(), n_tests
             )
-        for datasets in group_by(self.datasets, lambda dataset: dataset.recordings).values():
+        for datasets in group_by(self.datasets, lambda dataset: dataset.recordings_id).values():
             subjects = [subject for dataset in datasets for subject in dataset.subjects]
             if len(set(subjects)) < len(subjects):
                 notes.append(

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from mi_lightning.analysis.compare import curves
 from mi_lightning.analysis.compare.cautions import cautions_on_fairness, cautions_on_scores
-from mi_lightning.analysis.compare.forest import forest
+from mi_lightning.analysis.compare.forest import plot_paired_differences
 from mi_lightning.analysis.compare.overall import OverallComparison
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import ComparedDataset, Study
@@ -36,17 +36,17 @@ class Overview:
         the number of training trials from the tested person.
         """
         return OverallComparison(
-            [dataset for dataset in self.study.tasks if dataset.results_to_compare]
+            [dataset for dataset in self.study.datasets if dataset.results_to_compare]
         )
 
     @cached_property
-    def tasks_with_curves(self) -> list[ComparedDataset]:
+    def datasets_with_calibration_curves(self) -> list[ComparedDataset]:
         """The data sets that have calibration curves.
 
         A calibration curve shows accuracy against the number of training trials from the tested
         person.
         """
-        return [dataset for dataset in self.study.tasks if dataset.has_calibration_curves]
+        return [dataset for dataset in self.study.datasets if dataset.has_calibration_curves]
 
     @property
     def has_methods_table(self) -> bool:
@@ -55,25 +55,27 @@ class Overview:
         The table is omitted if it would only repeat the calibration curves, which show accuracy
         against the number of training trials from the tested person.
         """
-        for dataset in self.study.tasks:
+        for dataset in self.study.datasets:
             has_methods_to_compare = len(dataset.results_to_compare) > 1
             if has_methods_to_compare or not dataset.has_calibration_curves:
                 return True
         return False
 
     @cached_property
-    def claim(self) -> str:
+    def conclusion(self) -> str:
         """The report's conclusion, in a few sentences.
 
         It first describes any curves of accuracy against the number of training trials from the
         tested person. It then gives the outcome of the statistical tests between the methods.
         """
         sentences = []
-        if self.tasks_with_curves:
-            sentences.append(curves.describe_curves(self.tasks_with_curves))
+        if self.datasets_with_calibration_curves:
+            sentences.append(curves.describe_curves(self.datasets_with_calibration_curves))
         if self.has_methods_table:
             datasets = self.overall.datasets
-            outcome = datasets[0].comparison.verdict if len(datasets) == 1 else self.overall.claim
+            outcome = (
+                datasets[0].comparison.conclusion if len(datasets) == 1 else self.overall.conclusion
+            )
             sentences.append(f"Apart from the curves: {outcome}" if sentences else outcome)
         return " ".join(sentences)
 
@@ -85,7 +87,7 @@ class Overview:
         person.
         """
         tables = []
-        for number, dataset in enumerate(self.tasks_with_curves, 1):
+        for number, dataset in enumerate(self.datasets_with_calibration_curves, 1):
             tables.append(
                 curves.tabulate_curves(dataset, "curves" if number == 1 else f"curves-{number}")
             )
@@ -95,10 +97,12 @@ class Overview:
     def parts(self) -> list[ReportTable | Plot]:
         """The tables and the figures, in the order in which the page shows them."""
         parts: list[ReportTable | Plot] = [*self.tables]
-        if self.tasks_with_curves:  # Accuracy against the training trials of the tested person.
-            parts.insert(0, curves.figure(self.tasks_with_curves))
+        if (
+            self.datasets_with_calibration_curves
+        ):  # Accuracy against the training trials of the tested person.
+            parts.insert(0, curves.plot_curves(self.datasets_with_calibration_curves))
         if len(self.overall.comparable_pairs):
-            parts.append(forest(self.overall))
+            parts.append(plot_paired_differences(self.overall))
         return parts
 
     @cached_property
@@ -108,12 +112,12 @@ class Overview:
         A caution that applies to only some data sets starts with the names of these data sets.
         """
         dataset_names_by_note: dict[str, list[str]] = {}
-        for dataset in self.study.tasks:
+        for dataset in self.study.datasets:
             for note in self._cautions_on(dataset):
                 dataset_names_by_note.setdefault(note, []).append(dataset.name)
         notes = []
         for note, names in dataset_names_by_note.items():
-            applies_to_all = len(names) == len(self.study.tasks)
+            applies_to_all = len(names) == len(self.study.datasets)
             notes.append(note if applies_to_all else f"{format_list(names, 3)}: {note}")
         has_tests_across_datasets = len(self.overall.datasets) > 1
         if has_tests_across_datasets:

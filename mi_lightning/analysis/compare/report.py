@@ -84,7 +84,7 @@ def write_report(
 
     with style.styled():
         sections = [_opening_section(overview, left_out)]
-        if len(study.tasks) > 1:
+        if len(study.datasets) > 1:
             sections.append(_all_datasets_section(overview))
         for dataset in overview.overall.datasets:
             sections += _dataset_sections(dataset, study, costs)
@@ -110,8 +110,8 @@ def _optional_csv_tables(overview: Overview) -> dict[str, pd.DataFrame]:
     files = {}
     if len(overview.overall.datasets) > 1:
         files["overall"] = overview.overall.tests
-    if overview.tasks_with_curves:
-        files["curves"] = curves.curve_csv_rows(overview.tasks_with_curves)
+    if overview.datasets_with_calibration_curves:
+        files["curves"] = curves.curve_csv_rows(overview.datasets_with_calibration_curves)
     return files
 
 
@@ -119,7 +119,9 @@ def _title(study: Study) -> str:
     """Return the page's title, as in "3 methods on 2 data sets"."""
     methods = {result.method for result in study.results}
     what = methods.pop() if len(methods) == 1 else f"{len(methods)} methods"
-    where = study.tasks[0].name if len(study.tasks) == 1 else f"{len(study.tasks)} data sets"
+    where = (
+        study.datasets[0].name if len(study.datasets) == 1 else f"{len(study.datasets)} data sets"
+    )
     return f"{what} on {where}"
 
 
@@ -128,10 +130,10 @@ def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
 
     It also explains each mark, which is a word such as "simulated" that is shown beside a score.
     """
-    marks = {mark for result in overview.study.results for mark in result.marks}
+    marks = {mark for result in overview.study.results for mark in result.caution_marks}
     explanations = [text for mark, text in _MARK_EXPLANATIONS.items() if mark in marks]
     notes = [*left_out, *overview.cautions, *explanations]
-    return ReportSection("", overview.claim, notes, overview.parts, kind="opening")
+    return ReportSection("", overview.conclusion, notes, overview.parts, kind="opening")
 
 
 def _all_datasets_section(overview: Overview) -> ReportSection:
@@ -154,7 +156,7 @@ def _closing_section(study: Study, costs: Costs, cost_notes: list[str]) -> Repor
         tables.run_details(study),
         tables.settings(study),
     ]
-    runs = [run for result in study.results for run in result.parts]
+    runs = [run for result in study.results for run in result.run_results]
     notes = list(dict.fromkeys(note for run in runs for note in run.summary["notes"]))
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = ["Each run's summary.json has more notes."]
@@ -171,16 +173,16 @@ def _dataset_sections(
     its own section. With several data sets, all the topics of this data set are in one section.
     """
     comparison = dataset.comparison
-    number = study.tasks.index(dataset) + 1
+    number = study.datasets.index(dataset) + 1
     has_figures = number <= _MAX_SETS_DRAWN
     parts = _tables(comparison)
     if has_figures:
         # A panel shows one run. Drawing is slow, so more data sets get fewer panels each.
-        n_drawn = min(len(study.tasks), _MAX_SETS_DRAWN)
+        n_drawn = min(len(study.datasets), _MAX_SETS_DRAWN)
         n_panels = min(_MAX_PANELS_PER_FIGURE, _MAX_PANELS_OVER_DATASETS // n_drawn)
         for title, plots in _figures(comparison, costs, n_panels).items():
             parts[title] = [*parts.get(title, []), *plots]
-    if len(study.tasks) == 1:
+    if len(study.datasets) == 1:
         for title, section_parts in parts.items():
             if any(section_parts):
                 yield ReportSection(
@@ -198,7 +200,7 @@ def _dataset_sections(
     named = [replace(part, name=f"{part.name}-{number}") for part in all_parts]
     yield ReportSection(
         f"{number}. Result: {dataset.description}",
-        comparison.verdict,
+        comparison.conclusion,
         notes,
         named,
         kind=_COLLAPSED,
@@ -277,8 +279,8 @@ def _explain_separate_datasets(study: Study) -> Iterator[str]:
 
     With more than four data sets, only the pairs that include the first data set are explained.
     """
-    for a, b in combinations(study.tasks, 2):
-        if a is study.tasks[0] or len(study.tasks) <= 4:
+    for a, b in combinations(study.datasets, 2):
+        if a is study.datasets[0] or len(study.datasets) <= 4:
             reason = why_not_paired(a.results[0], b.results[0])
             yield f"{a.name} and {b.name} are separate data sets: {reason}."
 
@@ -316,7 +318,7 @@ def _score_rows(result: MethodResult) -> pd.DataFrame:
     table.insert(0, "run", result.name)
     # Each warning word that a score can have, such as "simulated", gets a column of True or False.
     for warning_word in (*_MARK_EXPLANATIONS, "optimistic", "confounded"):
-        table[warning_word] = warning_word in result.marks
+        table[warning_word] = warning_word in result.caution_marks
     return table.assign(
         method=result.method,
         dataset=result.dataset,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.table_formats import MISSING, percent, spread
-from mi_lightning.runs.folder import with_marks
+from mi_lightning.runs.folder import with_caution_marks
 
 _DATA_MARKS = ("simulated", "confounded")  # Only these can appear in a column's heading.
 CAPTION = (
@@ -38,7 +38,9 @@ def score_grid(
     for name, column in zip(column_names, columns, strict=True):
         marks = [mark for mark in _shared_marks(column) if mark in _DATA_MARKS]
         column_marks.append(marks)
-        header.append(with_marks(name, [mark for mark in marks if mark not in name.split()]))
+        header.append(
+            with_caution_marks(name, [mark for mark in marks if mark not in name.split()])
+        )
     rows = [
         _format_row(name, row, column_marks) for name, row in zip(row_names, cells, strict=True)
     ]
@@ -64,10 +66,10 @@ def _format_row(
     row_marks = [
         mark for mark in _shared_marks(results) if any(mark in marks for marks in marks_by_cell)
     ]
-    texts = [with_marks(name, row_marks)]
+    texts = [with_caution_marks(name, row_marks)]
     for result, marks in zip(results, marks_by_cell, strict=True):
         own_marks = [mark for mark in marks if mark not in row_marks]
-        texts.append(with_marks(_format_score(result), own_marks) if result else MISSING)
+        texts.append(with_caution_marks(_format_score(result), own_marks) if result else MISSING)
     return texts
 
 

@@ -32,13 +32,13 @@ class ComparedDataset:
 
     Attributes:
         name: Its name in the report.
-        recordings: A number that identifies the set of recordings. In data sets with the same
+        recordings_id: A number that identifies the set of recordings. In data sets with the same
             number, subjects with the same name are the same person.
         results: The methods' results, limited to the subjects that all of them share.
     """
 
     name: str
-    recordings: int
+    recordings_id: int
     results: list[MethodResult]
 
     @property
@@ -85,22 +85,22 @@ class Study:
     """The training runs that one report compares, grouped by data set and by method.
 
     Attributes:
-        tasks: The data sets. Both the data sets and the methods within each follow the order in
+        datasets: The data sets. Both the data sets and the methods within each follow the order in
             which the user listed the runs.
         notes: Remarks for the reader on how runs were sorted into methods.
     """
 
-    tasks: list[ComparedDataset]
+    datasets: list[ComparedDataset]
     notes: list[str]
 
     @property
     def results(self) -> list[MethodResult]:
         """The results of all methods on all data sets."""
-        return [result for dataset in self.tasks for result in dataset.results]
+        return [result for dataset in self.datasets for result in dataset.results]
 
     def full_label(self, result: MethodResult) -> str:
         """Return the result's label, with its data set's name if the study has several."""
-        return f"{result.label} on {result.dataset}" if len(self.tasks) > 1 else result.label
+        return f"{result.label} on {result.dataset}" if len(self.datasets) > 1 else result.label
 
 
 def make_study(runs: list[Run]) -> Study:
@@ -123,7 +123,7 @@ def make_study(runs: list[Run]) -> Study:
         results_by_dataset += _merge_groups_with_shared_subjects(with_seeds_joined)
 
     def position_in_runs(result: MethodResult) -> int:
-        return results.index(result.parts[0])
+        return results.index(result.run_results[0])
 
     for dataset_results in results_by_dataset:
         dataset_results.sort(key=position_in_runs)
@@ -132,7 +132,7 @@ def make_study(runs: list[Run]) -> Study:
     datasets = []
     names = _dataset_names(results_by_dataset)
     for name, dataset_results in zip(names, results_by_dataset, strict=True):
-        first_run = dataset_results[0].parts[0]
+        first_run = dataset_results[0].run_results[0]
         datasets.append(_make_dataset(name, recordings_id_of[first_run], dataset_results))
     study = Study(datasets, notes + _notes_on_joined_seeds(datasets))
     make_names_unique(sorted(study.results, key=position_in_runs))
@@ -142,7 +142,10 @@ def make_study(runs: list[Run]) -> Study:
 def _notes_on_joined_seeds(datasets: list[ComparedDataset]) -> list[str]:
     """Return a note that names the methods whose score combines several training runs, if any."""
     methods = [
-        result.method for dataset in datasets for result in dataset.results if len(result.parts) > 1
+        result.method
+        for dataset in datasets
+        for result in dataset.results
+        if len(result.run_results) > 1
     ]
     if not methods:
         return []

@@ -277,7 +277,7 @@ def run_details(study: Study) -> ReportTable:
     rows = [
         [
             result.label,
-            ", ".join(run_result.run.run_dir.name for run_result in result.parts),
+            ", ".join(run_result.run.run_dir.name for run_result in result.run_results),
             result.summary["selection"]["settings"],
             result.summary["selection"]["epoch"] or "",
             str(len(result.run.about["folds"])),

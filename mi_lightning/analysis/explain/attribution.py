@@ -139,9 +139,9 @@ def _step_as_matrices(step: Step, before: np.ndarray, after: np.ndarray) -> list
         # Show it the whole session, and then take its final matrices.
         aligner = step.start_session()
         aligner(before)
-        whitening_by_band = aligner.matrices()
+        whitening_by_band = aligner.current_whitening_matrices()
         identity_as_one_trial = np.eye(n_times)[None]
-        filter_by_band = step.bands(identity_as_one_trial)[0]
+        filter_by_band = step.split_bands(identity_as_one_trial)[0]
         return list(zip(whitening_by_band, filter_by_band, strict=True))
     # Any other step mixes the channels, and least squares recovers its matrix.
     inputs, outputs = (np.hstack(list(x[:BATCH])).T.astype(float) for x in (before, after))

@@ -79,7 +79,7 @@ def explain_fit(
         for method, class_sums in sums.items():
             session_sums_by_method[method].append(class_sums)
         # Preprocess the whole session, because some steps adapt to all of a session's trials.
-        preprocessed = decoder.preprocess_cut(trials.x[session_rows])
+        preprocessed = decoder.preprocess_cut_trials(trials.x[session_rows])
         features.append(_classifier_input(decoder.model, preprocessed[is_sampled[is_in_session]]))
         labels.append(trials.y[explained_rows])
     y = np.concatenate(labels)

@@ -59,14 +59,14 @@ def timeline(origin: str, trace: Trace, policy: Policy) -> Plot:
     """
     figure, axes = style.single(height=2.6)
     is_shown = trace.times <= _TIMELINE_SECONDS
-    steps, commands = trace.activations(policy)
+    steps, commands = trace.find_commands(policy)
     for index, name in enumerate(trace.classes):
         line_style = style.line(index)
         if index == trace.rest:
             line_style["color"] = style.GREY
         probabilities = trace.probabilities[is_shown, index]
         axes.plot(trace.times[is_shown], probabilities, label=name, linewidth=1, **line_style)
-        for start, end, label in trace.periods:
+        for start, end, label in trace.cue_periods:
             if label == name and index != trace.rest and start < _TIMELINE_SECONDS:
                 axes.axvspan(start, end, color=line_style["color"], alpha=0.15, linewidth=0)
         times = trace.times[steps[commands == index]]

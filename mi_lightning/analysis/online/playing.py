@@ -169,7 +169,7 @@ class _Player:
             self._decoder = Decoder.load(path, trust_code=self._trust_code)
             live.check_and_warm_up(self._decoder)
         trace = Trace(self._decoder)
-        trace.periods = cue_periods(self._decoder, recording)
+        trace.cue_periods = cue_periods(self._decoder, recording)
         chunk_seconds = self._command_policy.step
         chunks = play(self._decoder, recording, chunk_seconds, speed=inf)
         for decision in live.decisions(self._decoder, chunks, self._command_policy, session_states):

@@ -18,7 +18,7 @@ from mi_lightning.data.names import natural_order
 from mi_lightning.decoding.commands import Policy, rest_index
 from mi_lightning.decoding.cue_scores import TITLES, Counts, Scores, format_with_chance, mean_scores
 from mi_lightning.errors import UserError, format_list
-from mi_lightning.runs.folder import Run, score_marks, with_marks
+from mi_lightning.runs.folder import Run, caution_marks, with_caution_marks
 from mi_lightning.runs.tables import read_json, write_csv, write_json
 
 FILES = PAGE, RESULTS, CURVE = "report.html", "online.json", "curve.csv"
@@ -198,7 +198,9 @@ def _collect_results(
         )
     median_policy = replace(policy, threshold=median(thresholds))
     return {
-        "run": with_marks(run.name, score_marks(run.summary)),  # Such as "eegnet [simulated]".
+        "run": with_caution_marks(
+            run.name, caution_marks(run.summary)
+        ),  # Such as "eegnet [simulated]".
         **asdict(median_policy),
         "options": median_policy.as_options(),
         "wanted_false_per_minute": max_false_rate,

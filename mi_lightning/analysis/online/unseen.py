@@ -110,7 +110,7 @@ def _cached_steps(config: Config) -> list[StepSettings]:
     if has_user_step:
         return []
     # Loading applies only these steps, which run on the continuous signal before trials are cut.
-    return config.preprocess.continuous
+    return config.preprocess.steps_before_cutting
 
 
 def _require_continuous(table: pd.DataFrame) -> None:

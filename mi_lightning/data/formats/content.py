@@ -22,7 +22,7 @@ JOINED_CODES = re.compile(r"\d+(?:[:;|]\d+)+")  # OpenViBE puts simultaneous mar
 BREAK_MARKER = re.compile("boundary|New Segment|BAD_ACQ_SKIP")  # The signal is interrupted there.
 _MICROVOLTS_PER_UNIT = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 
-PULSE_SECONDS = 0.25  # A shorter event marks a moment, and its duration is ignored.
+MAX_PULSE_SECONDS = 0.25  # A shorter event marks a moment, and its duration is ignored.
 MAX_CHANNELS = 300  # A longer axis is probably not the channel axis.
 MAX_NESTING = 32  # The most levels of structs, cells and groups inside each other.
 MAX_VALUES = 1_000_000  # The most structs, cells and arrays in one file.
@@ -97,19 +97,22 @@ class Content:
             NaN where the file does not state the unit.
         sfreq: The sampling rate in Hz, or None if it is unknown.
         markers: The events. Cut trials have either one marker each or none at all.
-        start: For cut trials, the seconds from the cue to their first sample.
+        trial_start_seconds: For cut trials, the seconds from the cue to their first sample.
         gaps: The seconds at which a continuous signal is interrupted.
         skips: The (start, end) seconds of each span in which nothing was recorded.
         first_sample: The number that MNE's event files give to the first sample.
         cue_time: For a file that is one trial, the seconds from its start to its cue.
-        paired_with: The file that the labels were read from, if its name does not suggest labels.
+        separate_label_file: The file that the labels were read from, if its name does not suggest
+            labels.
         rate_is_measured: Whether `sfreq` was only estimated from the file's time stamps.
         timestamps: Each sample's time stamp. Event onsets may refer to this clock.
         ids: The `subject`, `session` and `run`, if the file identifies them.
         metadata: Vectors with a value for each cut trial, by name.
-        part_name: The recording's name in a file that has several: `train`, `2` or a sheet's name.
-        signal_columns: For a table with no header, the columns taken as channels, counted from 1.
-        used_keys: The settings under `data` that applied to this file, such as `axes`.
+        name_in_file: The recording's name in a file that has several: `train`, `2` or a sheet's
+            name.
+        headerless_eeg_columns: For a table with no header, the columns taken as channels, counted
+            from 1.
+        used_settings: The settings under `data` that applied to this file, such as `axes`.
         notes: Sentences that tell the user what was inferred or left out. Each is printed after
             the file's name and a colon, so it starts in lower case.
     """
@@ -120,19 +123,19 @@ class Content:
     microvolts: Any = np.nan
     sfreq: float | None = None
     markers: list[Marker] = field(default_factory=list)
-    start: float = 0.0
+    trial_start_seconds: float = 0.0
     gaps: list[float] = field(default_factory=list)
     skips: list[tuple[float, float]] = field(default_factory=list)
     first_sample: int = 0
     cue_time: float | None = None
-    paired_with: Path | None = None
+    separate_label_file: Path | None = None
     rate_is_measured: bool = False
     timestamps: np.ndarray | None = None
     ids: dict[str, str] = field(default_factory=dict)
     metadata: dict[str, np.ndarray] = field(default_factory=dict)
-    part_name: str = ""
-    signal_columns: tuple[int, ...] = ()
-    used_keys: set[str] = field(default_factory=set)
+    name_in_file: str = ""
+    headerless_eeg_columns: tuple[int, ...] = ()
+    used_settings: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
     def effective_sfreq(self, config: Files) -> float:
@@ -142,7 +145,7 @@ class Content:
         """
         return config.sfreq or self.sfreq or 1.0
 
-    def add_breaks(self, markers: list[Marker]) -> None:
+    def add_interruptions(self, markers: list[Marker]) -> None:
         """Record in `gaps` and `skips` the interruptions of the signal that `markers` report.
 
         `boundary` and `New Segment` mark a place where two pieces of signal were joined. MNE's
@@ -274,7 +277,7 @@ def column_markers(values: np.ndarray, sfreq: float, breaks: Iterable[int] = ())
     lengths = [
         rows.stop - rows.start for text, rows in constant_spans(values) if text not in ("", "0")
     ]
-    are_pulses = not lengths or np.median(lengths) < max(PULSE_SECONDS * sfreq, 2)
+    are_pulses = not lengths or np.median(lengths) < max(MAX_PULSE_SECONDS * sfreq, 2)
     markers = []
     for text, rows in constant_spans(values, () if are_pulses else breaks):
         if not text or (are_pulses and text == "0"):

@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import PULSE_SECONDS, Content, Marker
+from mi_lightning.data.formats.content import MAX_PULSE_SECONDS, Content, Marker
 from mi_lightning.data.formats.through_mne import MarkerOutsideNote, content_of, scaling_from_header
 from mi_lightning.errors import format_list
 
@@ -118,7 +118,7 @@ def _place_annotations(
     markers, dropped = [], []
     for annotation in annotations:
         onset, duration = float(annotation.onset), float(annotation.duration or 0)
-        has_duration = duration > PULSE_SECONDS  # A shorter event only marks a moment.
+        has_duration = duration > MAX_PULSE_SECONDS  # A shorter event only marks a moment.
         record = max(int(np.searchsorted(record_starts, onset, "right")) - 1, 0)
         seconds_into_record = onset - float(record_starts[record])
         for text in filter(None, annotation.texts):

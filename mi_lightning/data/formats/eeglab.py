@@ -57,7 +57,7 @@ def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
     labels = as_texts(as_array(variables["event.type"]))
     samples = as_array(variables["event.latency"]).ravel() - 1  # MATLAB counts from 1.
     n_trials, _, n_times = content.signal.shape
-    seconds_before_cue = -content.start
+    seconds_before_cue = -content.trial_start_seconds
     cue_sample = seconds_before_cue * (content.sfreq or 1)
     return time_locked_markers(labels, samples, (n_trials, n_times), cue_sample)
 

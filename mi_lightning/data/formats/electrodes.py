@@ -55,7 +55,7 @@ def named_like_labels(names: list[str]) -> list[int]:
     return indices
 
 
-def sort_channels(
+def find_eeg_and_eog(
     names: list[str], types: list[str] | None, requested: list[str] | None
 ) -> tuple[list[int], list[int]]:
     """Find the EEG channels and the EOG channels of a recording.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.data import memory
-from mi_lightning.data.formats.arrays.roles import PICKLED
+from mi_lightning.data.formats.arrays.roles import UNOPENED_PICKLE
 
 
 def variables(path: Path) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def variables(path: Path) -> dict[str, Any]:
 
     Returns:
         The arrays by name. The one array of an NPY file is named `data`. A pickled array is not
-        opened, and has the value `PICKLED`.
+        opened, and has the value `UNOPENED_PICKLE`.
     """
     if path.suffix.lower() == ".npy":
         memory.require(memory.WORKING_COPIES * path.stat().st_size, str(path))
@@ -37,10 +37,10 @@ def variables(path: Path) -> dict[str, Any]:
 
 
 def _load_unless_pickled(load: Callable[[], Any]) -> Any:
-    """Return the result of `load`, or `PICKLED` if NumPy refuses to unpickle it."""
+    """Return the result of `load`, or `UNOPENED_PICKLE` if NumPy refuses to unpickle it."""
     try:
         return load()
     except ValueError as error:
         if "pickle" not in str(error):
             raise
-        return PICKLED
+        return UNOPENED_PICKLE

@@ -48,7 +48,7 @@ def onsets_in_seconds(
         return onsets
     seconds_by_unit = {"s": onsets, "samples": (onsets - first_sample) / sfreq, "ms": onsets / 1000}
     if config.onset_unit:
-        content.used_keys.add("onset_unit")
+        content.used_settings.add("onset_unit")
         return seconds_by_unit[config.onset_unit]
 
     duration = content.signal.shape[-1] / sfreq

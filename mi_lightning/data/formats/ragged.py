@@ -19,7 +19,8 @@ def align_and_stack(
     Args:
         trials: A (channel, time) array for each trial.
         starts: Where each trial starts, in samples from its cue.
-        content: Its `signal` and `start` are set, and it gets a note if the trials' ends differ.
+        content: Its `signal` and `trial_start_seconds` are set, and it gets a note if the trials'
+            ends differ.
         config: The data settings.
     """
     sfreq = content.effective_sfreq(config)
@@ -35,7 +36,7 @@ def align_and_stack(
     for row, trial, trial_start in zip(content.signal, trials, trial_starts, strict=True):
         kept = trial[:, start - trial_start : end - trial_start]
         row[:, : kept.shape[-1]] = kept
-    content.start = start / sfreq
+    content.trial_start_seconds = start / sfreq
 
     if trial_ends.min() < trial_ends.max():
         n_short = int((trial_ends < end).sum())

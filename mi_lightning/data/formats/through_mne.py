@@ -15,7 +15,7 @@ from mi_lightning.data import memory, on_disk
 from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.formats.content import (
     BREAK_MARKER,
-    PULSE_SECONDS,
+    MAX_PULSE_SECONDS,
     Content,
     Marker,
     UnusedNote,
@@ -236,7 +236,7 @@ def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files)
     """
     names = {number: name for name, number in epochs.event_id.items()}
     content.markers = [Marker(names[code], aliases=(str(code),)) for code in epochs.events[:, 2]]
-    content.start = float(epochs.tmin)
+    content.trial_start_seconds = float(epochs.tmin)
     metadata = epochs.metadata
     if metadata is None:
         return
@@ -259,7 +259,7 @@ def _add_raw_markers(
     `read_codes` receives a channel's index, and returns that channel's samples as integers.
     """
     annotations = _annotation_markers(raw)
-    content.add_breaks(annotations)
+    content.add_interruptions(annotations)
     names, types = raw.ch_names, content.channel_types or []
 
     def add_markers_of_channel(row: int) -> None:
@@ -308,7 +308,7 @@ def _annotation_markers(raw: Any) -> list[Marker]:
         Marker(
             str(annotation["description"]).strip(),
             float(annotation["onset"] - raw.first_time),
-            float(annotation["duration"]) if annotation["duration"] > PULSE_SECONDS else None,
+            float(annotation["duration"]) if annotation["duration"] > MAX_PULSE_SECONDS else None,
         )
         for annotation in raw.annotations
     ]

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import PULSE_SECONDS, Content, Marker, column_markers
+from mi_lightning.data.formats.content import MAX_PULSE_SECONDS, Content, Marker, column_markers
 from mi_lightning.errors import format_list
 
 _PORT_CODES = 256  # Most triggers come through a port with eight lines.
@@ -112,7 +112,7 @@ def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> se
     for index in np.flatnonzero(is_pulse):
         level = int(before[index])
         level_length, pulse_length = lengths[index], lengths[index + 1]
-        if pulse_length < PULSE_SECONDS * sfreq < level_length:
+        if pulse_length < MAX_PULSE_SECONDS * sfreq < level_length:
             pulse_codes[level].add(current[index])
         # 768 is a multiple of 256, but in GDF's codes it is a real event: the start of a trial.
         is_above_port = level % _PORT_CODES == 0 and level != _GDF_TRIAL_START

@@ -48,7 +48,7 @@ def read(path: Path, config: Files) -> list[Content]:
     for title, sheet_contents in by_sheet.items():
         for content in sheet_contents:
             if len(by_sheet) > 1:
-                content.part_name = title
+                content.name_in_file = title
             contents.append(content)
     if not contents:
         raise NotARecording("\n".join(skip_reasons[:5]) or f"{path} has only empty sheets.")

@@ -60,7 +60,7 @@ class AlignCausal(Step):
         sessions = list(rows_by(training.table, "subject", "session").values())
         chunks = _split_into_chunks(np.arange(len(x)))
         log_covariances = np.concatenate(
-            [log_covariance_features(self.bands(x[rows])) for rows in chunks]
+            [log_covariance_features(self.split_bands(x[rows])) for rows in chunks]
         )
         session_model = SessionModel.fit(log_covariances, training.y, sessions)
         self.learnt = vars(session_model)  # A decoder's file can store a dict, but not the object.
@@ -68,11 +68,13 @@ class AlignCausal(Step):
             session_mean = log_covariances[session_rows].mean(axis=0, dtype=np.float64)
             matrices = whitening_matrices(session_mean, eigenvalue_floor=self.floor)
             for rows in _split_into_chunks(session_rows):
-                whitened_bands = matrices @ self.bands(x[rows])  # (trial, band, channel, time)
+                whitened_bands = matrices @ self.split_bands(
+                    x[rows]
+                )  # (trial, band, channel, time)
                 x[rows] = whitened_bands.sum(axis=1)
         return self
 
-    def bands(self, x: np.ndarray) -> np.ndarray:
+    def split_bands(self, x: np.ndarray) -> np.ndarray:
         """Split trials into the frequency bands that are whitened separately.
 
         Args:
@@ -116,15 +118,15 @@ class SessionAligner(Step):
         """
         whitened = np.empty(x.shape, np.float32)
         for index, trial in enumerate(x):
-            bands = self.step.bands(trial[None])  # (1, band, channel, time)
+            bands = self.step.split_bands(trial[None])  # (1, band, channel, time)
             # A trial that is flat or has NaN would spoil the mean for all later ones.
             if np.isfinite(trial).all() and np.ptp(trial, axis=-1).any():
                 self.running_mean.add(log_covariance_features(bands)[0])
-            whitened_bands = self.matrices() @ bands[0]
+            whitened_bands = self.current_whitening_matrices() @ bands[0]
             whitened[index] = whitened_bands.sum(axis=0)
         return whitened
 
-    def matrices(self) -> np.ndarray:
+    def current_whitening_matrices(self) -> np.ndarray:
         """Return the current whitening matrix of each band, as (band, channel, channel)."""
         return whitening_matrices(self.running_mean.mean, eigenvalue_floor=self.step.floor)
 

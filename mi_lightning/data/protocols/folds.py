@@ -53,7 +53,7 @@ class Fold:
     pretrain: np.ndarray = field(default_factory=_no_trials)
     unlabelled: np.ndarray = field(default_factory=_no_trials)
 
-    def blind(self) -> "Fold":
+    def without_test(self) -> "Fold":
         """Return a copy without the test trials. The code that fits a model gets only this copy."""
         return replace(self, test=_no_trials())
 
@@ -66,14 +66,14 @@ class SplitSettings:
         protocol: The `protocol` settings.
         pretraining: The kind of pre-training, such as "others", or None if this model has none.
         calibration_trials: How many of the tested subject's trials may train, if that is limited.
-        is_uncalibrated: Whether none of the tested subject's trials may train.
+        has_zero_calibration_trials: Whether none of the tested subject's trials may train.
         uses_unlabelled: Whether an objective uses the test trials without their labels.
     """
 
     protocol: Protocol
     pretraining: str | None
     calibration_trials: int | None
-    is_uncalibrated: bool
+    has_zero_calibration_trials: bool
     uses_unlabelled: bool
 
     @classmethod
@@ -81,13 +81,13 @@ class SplitSettings:
         """Take these settings from a full config."""
         # A classical model normally ignores `pretrain`. But `calibration_trials=0` forbids training
         # on the tested subject, so the model must then train on the data that `pretrain` names.
-        uses_pretrain = config.has_network or config.is_uncalibrated
+        uses_pretrain = config.has_network or config.has_zero_calibration_trials
         pretrain = config.pretrain if uses_pretrain else None
         return cls(
             protocol=config.protocol,
             pretraining=pretrain.name if pretrain else None,
             calibration_trials=config.calibration_trials,
-            is_uncalibrated=config.is_uncalibrated,
+            has_zero_calibration_trials=config.has_zero_calibration_trials,
             uses_unlabelled=config.uses_unlabelled,
         )
 
@@ -176,7 +176,7 @@ def _choose_train_and_val(settings: SplitSettings, split: OuterSplit, table: pd.
     If the setting `calibration_trials` is given, only that many early trials are used. That
     imitates a short calibration session.
     """
-    if settings.is_uncalibrated:  # `calibration_trials=0`
+    if settings.has_zero_calibration_trials:  # `calibration_trials=0`
         return Fold(split.name, train=_no_trials())
     rows, protocol = split.train_and_val, settings.protocol
     if settings.calibration_trials:
@@ -263,7 +263,7 @@ def _must_pretrain_without_subject(settings: SplitSettings, table: pd.DataFrame)
     limits how many of the tested subject's trials a model may see, and pre-training on all of them
     would break that limit. So only the other subjects are used, if there are any.
     """
-    if settings.is_uncalibrated:  # The limit is 0.
+    if settings.has_zero_calibration_trials:  # The limit is 0.
         return True
     has_limit = settings.protocol.calibration_trials is not None
     has_one_subject_per_fold = settings.protocol.name in WITHIN_SUBJECT
@@ -299,14 +299,18 @@ def _add_pretraining_on_others(
     """
     others_trials = np.flatnonzero(is_trainable & (table["subject"] != subject))
     if not len(others_trials) or settings.protocol.name not in WITHIN_SUBJECT:
-        setting = "protocol.calibration_trials=0" if settings.is_uncalibrated else "pretrain=others"
+        setting = (
+            "protocol.calibration_trials=0"
+            if settings.has_zero_calibration_trials
+            else "pretrain=others"
+        )
         raise UserError(
             f"{setting} learns from all subjects except the tested one. This needs more than one "
             "subject in the data, and a protocol that tests each subject separately. Load more "
             "subjects, and use protocol=cross_session or protocol=within_session."
         )
     fold = replace(fold, pretrain=others_trials)
-    if settings.is_uncalibrated:
+    if settings.has_zero_calibration_trials:
         # No trial of this subject may train, but the preprocessing and classical models need some.
         fold = replace(fold, train=others_trials)
         _check_every_class_trains(fold, table)
@@ -348,7 +352,9 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
     return inner
 
 
-def share_pools(folds: list[Fold], inner_folds_of_each: list[list[Fold]]) -> list[list[Fold]]:
+def share_pretraining_trials(
+    folds: list[Fold], inner_folds_of_each: list[list[Fold]]
+) -> list[list[Fold]]:
     """Let the inner folds of a hyperparameter search share their pre-training, to save time.
 
     For example, suppose that the outer folds A and B pre-train on the same trials. Then the first

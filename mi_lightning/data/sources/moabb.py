@@ -18,14 +18,14 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.moabb import Moabb
-from mi_lightning.data.formats.electrodes import sort_channels
+from mi_lightning.data.formats.electrodes import find_eeg_and_eog
 from mi_lightning.data.names import natural_order, select
 from mi_lightning.data.sources import moabb_files
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.sources.moabb_dataset import create_dataset
 from mi_lightning.data.sources.moabb_files import explain_failures, moabb_environment
 from mi_lightning.data.sources.moabb_log import capture_warnings
-from mi_lightning.data.sources.moabb_quirks import EXECUTED_MOVEMENT_NOTE, QUIRKS, DatasetInfo
+from mi_lightning.data.sources.moabb_quirks import DATASET_INFO, EXECUTED_MOVEMENT_NOTE, DatasetInfo
 from mi_lightning.data.sources.moabb_requirements import check_requirements
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError, format_list
@@ -56,7 +56,7 @@ def read(config: Moabb) -> Iterator[Recording]:
     Raises:
         UserError: If a setting does not suit the data set, or if MOABB cannot load a subject.
     """
-    dataset_info = QUIRKS.get(config.name, DatasetInfo())
+    dataset_info = DATASET_INFO.get(config.name, DatasetInfo())
     with moabb_environment(config.path):
         dataset = create_dataset(config, dataset_info)
     reader = _SubjectReader(
@@ -324,7 +324,7 @@ def _eeg_and_eog_rows(raw: Any, dataset_name: str) -> tuple[list[int], list[int]
     another kind of signal, such as an electrode in an earpiece, remains EEG.
     """
     names, types = list(raw.ch_names), raw.get_channel_types()
-    eeg, eog = sort_channels(names, types, requested=names)
+    eeg, eog = find_eeg_and_eog(names, types, requested=names)
     mistyped = [name for row, name in enumerate(names) if types[row] == "eeg" and row not in eeg]
     if not mistyped:
         return eeg, eog, []

@@ -99,7 +99,7 @@ _BEETL_REFUSED = {
 _ARCHIVED_SESSIONS = DatasetInfo(is_downloaded_in_archives=True, first_session_number=0)
 _NGUYEN = DatasetInfo(notes=(_SPEECH, _SORTED_BY_CLASS), windows_per_trial=3)
 
-QUIRKS = {
+DATASET_INFO = {
     "AguileraRodriguez2025": DatasetInfo(notes=(_SPEECH,)),
     "BCIComp2020UpperLimb": DatasetInfo(
         data_path_arguments=tuple({"split": split} for split in ("training", "validation", "test")),

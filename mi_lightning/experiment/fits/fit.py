@@ -9,7 +9,7 @@ from mi_lightning.config.model import is_network, members
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
-from mi_lightning.training.other_datasets import load_pool
+from mi_lightning.training.other_datasets import load_pretraining_pool
 from mi_lightning.training.pretraining import plan_pretrainings
 
 
@@ -36,7 +36,11 @@ class Fit:
         Usually these are the given `trials`. For a pre-training on other data sets, the trials of
         those data sets are loaded instead.
         """
-        return load_pool(self.other_data_config, trials) if self.other_data_config else trials
+        return (
+            load_pretraining_pool(self.other_data_config, trials)
+            if self.other_data_config
+            else trials
+        )
 
     def pretrainings(self, trials: Trials) -> list["Fit | None"]:
         """Describe the pre-training that each ensemble member needs, or give None if it needs none.
@@ -52,7 +56,9 @@ class Fit:
     @property
     def n_epochs(self) -> int:
         """The maximum number of training epochs, summed over all networks, or 0 if none train."""
-        if self.config.is_uncalibrated:  # The pre-trained networks are used as they are.
+        if (
+            self.config.has_zero_calibration_trials
+        ):  # The pre-trained networks are used as they are.
             return 0
         n_networks = sum(map(is_network, members(self.config.model)))
         return n_networks * self.config.trainer.max_epochs

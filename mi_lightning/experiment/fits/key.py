@@ -18,7 +18,7 @@ import numpy as np
 import mi_lightning
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.objects import as_object_list
-from mi_lightning.config.registry import NETWORKS, PRETRAINED, TARGET, class_and_arguments
+from mi_lightning.config.registry import IMPORT_PATH_KEY, NETWORKS, PRETRAINED, class_and_arguments
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromSavedDecoder
 from mi_lightning.config.user_code import code_digests
@@ -26,7 +26,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import find_decoder_file
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.launchers import torchrun
-from mi_lightning.training.other_datasets import load_pool
+from mi_lightning.training.other_datasets import load_pretraining_pool
 
 # These settings say how a run is named, where it runs or how it is reported, or they act only at
 # test time.
@@ -109,7 +109,7 @@ def _describe_inputs(spec: Fit, run_trials: Trials) -> dict[str, Any]:
         "val": trials.content_digest(fold.val),
         "unlabelled": trials.content_digest(unlabelled_rows, with_labels=False),
         "settings": effective_settings(config),
-        "is_uncalibrated": config.is_uncalibrated,  # Whether fine-tuning is skipped.
+        "is_uncalibrated": config.has_zero_calibration_trials,  # Whether fine-tuning is skipped.
         "seed": spec.seed,
         # Starting weights can come from a pre-training, a saved decoder or `model.pretrained`.
         "starts": pretraining_inputs,
@@ -129,7 +129,7 @@ def effective_settings(config: Config) -> dict[str, Any]:
     settings = config.model_dump(mode="json")
     # Preprocessing that runs before the trials are cut is left out, because its effect is already
     # in the trials.
-    settings["preprocess"]["steps"] = config.preprocess.per_fold
+    settings["preprocess"]["steps"] = config.preprocess.steps_after_cutting
     left_out: tuple[str, ...] = _NO_EFFECT + _COVERED_INDIRECTLY
     if not config.has_network:
         left_out += _NETWORKS_ONLY
@@ -151,7 +151,7 @@ def reason_not_reusable(config: Config) -> str | None:
     """
     if _package_code_has_changed():
         return "mi-lightning's files have changed since this Python process loaded them"
-    unknown = [name for name in config.all_classes if not code_digests([name]).is_known]
+    unknown = [name for name in config.all_classes if not code_digests([name]).is_code_readable]
     if unknown:
         return (
             f"{unknown[0]} uses code that is in no file, such as a notebook's cell, or an object "
@@ -166,7 +166,7 @@ def reason_not_reusable(config: Config) -> str | None:
         )
     trainer = config.trainer.model_extra or {}
     for callback in as_object_list(trainer.get("callbacks")):
-        path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
+        path = str(callback.get(IMPORT_PATH_KEY) if isinstance(callback, dict) else callback)
         class_name = path.rpartition(".")[2]
         if not (path.startswith("lightning.") and class_name in _WEIGHT_ONLY_CALLBACKS):
             return f"the callback {path} has to run, and a reused fit would skip it"
@@ -209,9 +209,9 @@ def _other_data_digest(config: Config, trials: Trials) -> str | None:
     With that setting, no trial of the tested subject is used for training, so classical models are
     fitted on the data sets in `pretrain.data`. In any other case the result is None.
     """
-    if not (config.is_uncalibrated and isinstance(config.pretrain, FromDatasets)):
+    if not (config.has_zero_calibration_trials and isinstance(config.pretrain, FromDatasets)):
         return None
-    pool = load_pool(config, trials)
+    pool = load_pretraining_pool(config, trials)
     return pool.content_digest(np.arange(len(pool.y)))
 
 

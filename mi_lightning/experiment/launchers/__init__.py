@@ -60,7 +60,9 @@ def start_worker_early(config: Config) -> Iterator[Worker | None]:
         return
     n_workers = local.workers or cpu_count() // local.threads
     # If the trials are cached, the trained models may be cached too, and then no worker is needed.
-    if n_workers < 2 or (config.reuse and is_cached(config.data, config.preprocess.continuous)):
+    if n_workers < 2 or (
+        config.reuse and is_cached(config.data, config.preprocess.steps_before_cutting)
+    ):
         yield None
         return
     worker = Worker(1, local.threads, select_gpus(config, local)[:1])

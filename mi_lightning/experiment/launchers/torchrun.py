@@ -46,7 +46,7 @@ def check(config: Config) -> None:
         )
 
 
-def run_once_for_all_ranks(command: Callable[[], T]) -> T:
+def run_in_main_process(command: Callable[[], T]) -> T:
     """Run a command in torchrun's first process (rank 0), which sends tasks to the other ranks.
 
     The other ranks run only these tasks. Without torchrun, this simply calls the command.

@@ -50,7 +50,7 @@ class Search:
         config: The base config, without its `sweep` section.
         sweep: That section.
         space: The values that each searched key may take.
-        studies: For each Optuna study's name, the folds that will use its best settings.
+        folds_by_study: For each Optuna study's name, the folds that will use its best settings.
         plan: The plan of the base config.
         nested: Whether each fold has its own study.
         n_trials: The number of search trials in each study.
@@ -59,7 +59,7 @@ class Search:
     config: Config
     sweep: Sweep
     space: Space
-    studies: dict[str, list[Fold]]
+    folds_by_study: dict[str, list[Fold]]
     plan: Plan
     nested: bool
     n_trials: int
@@ -79,7 +79,7 @@ class Search:
     @property
     def n_tasks(self) -> int:
         """The number of search trials (sets of settings to try) in all Optuna studies together."""
-        return len(self.studies) * self.n_trials
+        return len(self.folds_by_study) * self.n_trials
 
     def validation_folds_for(self, study: str) -> list[Fold]:
         """Return the splits into training and validation trials for one Optuna study.
@@ -89,7 +89,7 @@ class Search:
         These splits are made with the base config, which has none of the searched values. Each
         search trial makes its own splits in the same way, with its own settings.
         """
-        return validation_folds(self.plan, [fold.name for fold in self.studies[study]])
+        return validation_folds(self.plan, [fold.name for fold in self.folds_by_study[study]])
 
     def describe(self) -> str:
         """Return a line that tells the user how many fits the search will need.
@@ -97,11 +97,13 @@ class Search:
         A fit is one training of a model. A search trial is one set of settings that is tried. A
         study is Optuna's record of search trials: there is one for each fold, or one for all.
         """
-        first_study = next(iter(self.studies))
+        first_study = next(iter(self.folds_by_study))
         fits_per_trial = len(self.validation_folds_for(first_study))
         final_fits = len(self.plan.folds) * len(self.config.seeds)
         total = self.n_tasks * fits_per_trial + final_fits
-        studies = "1 study" if len(self.studies) == 1 else f"{len(self.studies)} studies"
+        studies = (
+            "1 study" if len(self.folds_by_study) == 1 else f"{len(self.folds_by_study)} studies"
+        )
         text = (
             f"A {self.kind}: {studies} x {self.n_trials} search trials x {fits_per_trial} fit(s) "
             f"on validation data, then {final_fits} fit(s) to test the best settings. That is up "

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mi_lightning.config.compose import build
-from mi_lightning.config.layering import make_layer, read_layer
+from mi_lightning.config.layering import make_settings_layer, read_settings_layer
 from mi_lightning.config.schema import Config
-from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pools
+from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pretraining_trials
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan, deduplicate_plans, make_plan
 from mi_lightning.experiment.run_fold import RunContext
@@ -75,10 +75,10 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
         inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in folds
     ]
     pretrains_on_other_subjects = config.pretrain and config.pretrain.name == "pooled"
-    fine_tunes_on_tested_subject = not config.is_uncalibrated
+    fine_tunes_on_tested_subject = not config.has_zero_calibration_trials
     if pretrains_on_other_subjects and fine_tunes_on_tested_subject:
         # Let splits use the same pre-training trials, so that one pre-training serves them all.
-        splits_by_fold = share_pools(folds, splits_by_fold)
+        splits_by_fold = share_pretraining_trials(folds, splits_by_fold)
     return [split for splits in splits_by_fold for split in splits]
 
 
@@ -114,7 +114,7 @@ def _read_best_config(file: Path, current: Config) -> Config:
     if data_path:
         overrides["data.path"] = data_path.replace("${", "\\${")  # "${" would start a reference.
     overrides["trainer.accelerator"] = current.trainer.accelerator
-    config = build([read_layer(file), make_layer(overrides)])
+    config = build([read_settings_layer(file), make_settings_layer(overrides)])
 
     update = {key: getattr(current, key) for key in ("launcher", "reuse", "sweep")}
     # `chosen_by` only records which search made the config. It would make equal configs differ.

@@ -76,7 +76,7 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
             direction="maximize" if search.sweep.metric == "accuracy" else "minimize",
             load_if_exists=True,
         )
-        for key in search.studies
+        for key in search.folds_by_study
     }
     has_winners = (run.run_dir / "best.yaml").exists()
     if has_winners and min(map(count_finished_trials, studies.values())) < search.n_trials:
@@ -145,7 +145,7 @@ def _run_remaining_trials(
 
     for study in studies.values():
         # If the search was stopped earlier, trials with saved progress continue. The others fail.
-        _fail_killed_trials(study, progress_folder=run.workspace)
+        _fail_killed_trials(study, progress_folder=run.auxiliary_fits_dir)
     while True:
         tasks_by_study = [
             _queue_next_tasks(search, key, study, uri, run) for key, study in studies.items()
@@ -176,7 +176,9 @@ def _run_remaining_trials(
                     )
         for study in studies.values():
             _fail_killed_trials(study)
-    for folder in run.workspace.glob("trial-*"):  # Only failed trials leave a folder behind.
+    for folder in run.auxiliary_fits_dir.glob(
+        "trial-*"
+    ):  # Only failed trials leave a folder behind.
         shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -247,7 +249,7 @@ def _queue_next_tasks(
         sweep=search.sweep.model_copy(update={"n_trials": search.n_trials}),
         space=search.space,
         test_trials_digest=digest_test_trials(search.plan),
-        fold_names=[fold.name for fold in search.studies[key]],
+        fold_names=[fold.name for fold in search.folds_by_study[key]],
         n_validation_folds=len(search.validation_folds_for(key)),
         storage_uri=uri,
         study_name=study.study_name,
@@ -278,7 +280,7 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
             status = _MLFLOW_STATUS[trial.state.name]
             seconds = trial_seconds(trial)
             ended.append(SearchTrial(name, trial.params, tags, metrics, status, seconds))
-    tracker.sync_trials(ended)
+    tracker.sync_search_trials(ended)
 
 
 def _write_winners(search: Search, studies: Studies, run: Run) -> None:
@@ -295,7 +297,7 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
         config = with_settings(search.config, best_settings | {"name": None})
         # `chosen_by` records the EEG trials that the search used, so that a later run can warn if
         # it tests on them.
-        eeg_trials, folds = search.plan.trials, search.studies[key]
+        eeg_trials, folds = search.plan.trials, search.folds_by_study[key]
         chosen_by = make_chosen_by(run.name, search.config, eeg_trials, folds)
         config = config.model_copy(update={"chosen_by": chosen_by})
         winners.append((study.best_value, config))

@@ -72,7 +72,7 @@ def _bandpass_filter(sfreq: float, low: float, high: float) -> Bandpass:
 
 
 @dataclass(frozen=True)
-class MixedTrials:
+class CachedCovariances:
     """Provides the covariances of a fold's preprocessed trials, from a cache that all folds share.
 
     Preprocessing steps such as `zscore` turn a trial into `matrix @ trial` plus an offset.

@@ -11,7 +11,7 @@ from mi_lightning.data.preprocessing.csp import csp_filters
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical import measures, packets
 from mi_lightning.models.classical.bands import (
-    MixedTrials,
+    CachedCovariances,
     band_covariances,
     centred_chunks,
     filter_to_band,
@@ -77,7 +77,7 @@ class Features:
         return set(self.names) <= _COVARIANCE_FEATURES
 
     def fit(
-        self, x: np.ndarray, y: np.ndarray, cached: MixedTrials | None = None
+        self, x: np.ndarray, y: np.ndarray, cached: CachedCovariances | None = None
     ) -> tuple[Self, np.ndarray]:
         """Learn the CSP filters, tangent spaces and wavelet basis that the chosen features need.
 
@@ -126,7 +126,7 @@ class Features:
             rows.append([block.reshape(len(chunk), -1) for block in self._blocks(chunk)])
         return np.block(rows)
 
-    def from_cached_covariances(self, cached: MixedTrials) -> np.ndarray:
+    def from_cached_covariances(self, cached: CachedCovariances) -> np.ndarray:
         """Return the features (trial, feature) of some trials, from their cached covariances.
 
         Call this only if `reads_only_covariances` is true. The result then equals `self(x)` for the

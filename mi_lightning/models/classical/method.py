@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator
 
 from mi_lightning.config.section import DistinctList, Positive
 from mi_lightning.errors import UserError
-from mi_lightning.models.classical.bands import MixedTrials
+from mi_lightning.models.classical.bands import CachedCovariances
 from mi_lightning.models.classical.classifiers import FittedClassifier, LinearClassifier
 from mi_lightning.models.classical.features import Features
 from mi_lightning.models.classical.pipeline import FittedClassicalModel, Reduction, check_finite
@@ -97,7 +97,7 @@ class Method:
         y: np.ndarray,
         n_classes: int,
         seed: int,
-        cached: MixedTrials | None = None,
+        cached: CachedCovariances | None = None,
     ) -> FittedClassicalModel:
         """Fit the features and the classifier, and return a new fitted model. `self` is unchanged.
 

@@ -42,7 +42,7 @@ def fit_tangent(
     in_basis = _regularise(covariances, basis, shrinkage)
     # Then find the Riemannian mean there. The whitener W is the inverse square root of that mean,
     # and the matrix logarithm of W @ C @ W is the place of a covariance C in the tangent space.
-    whitener, logarithms = centre_on_mean(in_basis)
+    whitener, logarithms = find_whitener_and_logarithms(in_basis)
     return {"basis": basis, "whitener": whitener}, _as_vectors(logarithms)
 
 
@@ -68,7 +68,7 @@ def tangent_vectors(
     return _as_vectors(from_eigh(*log_eigh(whitened)))
 
 
-def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_whitener_and_logarithms(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the Riemannian mean of the matrices, and their matrix logarithms relative to it.
 
     The mean is found by Newton's method. One step is usually enough.

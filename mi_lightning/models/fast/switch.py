@@ -58,7 +58,7 @@ def literal_layers() -> AbstractContextManager[None]:
     return using_layers("literal")
 
 
-def use_literal_input_layers(x: Tensor) -> bool:
+def use_separate_input_layers(x: Tensor) -> bool:
     """Return whether a network's first temporal and spatial convolutions should run separately.
 
     Otherwise they are merged, which is usually faster. They are always merged while torch compiles

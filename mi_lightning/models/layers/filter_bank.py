@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from mi_lightning.models.fast.convolution import merged_temporal_spatial_conv
-from mi_lightning.models.fast.switch import use_literal_input_layers
+from mi_lightning.models.fast.switch import use_separate_input_layers
 
 
 class FilterBank(nn.Module):
@@ -28,7 +28,7 @@ class FilterBank(nn.Module):
         the other, or merged into one. Both give the same result. The choice depends on the `layers`
         setting, and on which way is faster for the device and the number of channels of `x`.
         """
-        if use_literal_input_layers(x):
+        if use_separate_input_layers(x):
             filtered = self.temporal(x[:, None])  # (batch, filter, channel, time)
             return self.spatial(filtered)[:, :, 0]
         return merged_temporal_spatial_conv(x, self.temporal, self.spatial)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mi_lightning.models.batch_norm import uses_batch_statistics
 from mi_lightning.models.fast.stem import spatial_first
-from mi_lightning.models.fast.switch import standard_ops_only, use_literal_input_layers
+from mi_lightning.models.fast.switch import standard_ops_only, use_separate_input_layers
 
 
 class Stem(nn.Module):
@@ -43,7 +43,7 @@ class Stem(nn.Module):
         # `spatial_first` gives the same result faster, by mixing the channels before filtering. It
         # needs custom operations for a batch's statistics, and torch.compile does not allow those.
         fast_path_is_impossible = standard_ops_only() and uses_batch_statistics(self.norm)
-        if fast_path_is_impossible or use_literal_input_layers(x):
+        if fast_path_is_impossible or use_separate_input_layers(x):
             x = self.temporal(F.pad(x, self.padding)[:, None])  # (batch, filter, channel, step)
             x = self.norm(x)
             return self.spatial(x)[:, :, 0]

@@ -101,7 +101,9 @@ def test_the_nearest_trials_of_the_nearest_runs_vote(monkeypatch, max_units_for_
     voters = {False: [[0, 1, 7, 8], [7, 8, 9, 20, 21], [20, 21, 22, 29]]}  # 7 and 21 are as near
     voters[True] = [train[:5], train, train[5:]]
     for whole_run, expected in voters.items():
-        weights = time_probes.neighbours(design, whole_run, train, test)(np.eye(9, dtype="f4"))
+        weights = time_probes.vote_by_neighbours(design, whole_run, train, test)(
+            np.eye(9, dtype="f4")
+        )
         shares = [np.isin(train, some) / len(some) - 1 / 9 for some in expected]
         np.testing.assert_allclose(weights, shares, atol=1e-6)
 

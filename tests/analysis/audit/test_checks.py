@@ -47,7 +47,7 @@ def test_a_planted_confound_is_found_and_nothing_else(tmp_path, plant, name, cha
     assert f"shows most at {channel}" in findings[name].sentence
     assert shlex.split(findings[name].text.rpartition(": ")[2]) == findings[name].overrides
     fixed = compose(overrides + findings[name].overrides)
-    trials = load(fixed.data, fixed.preprocess.continuous)
+    trials = load(fixed.data, fixed.preprocess.steps_before_cutting)
     left, right = (trials.x[trials.y == c] for c in (0, 1))
     assert np.abs(left.mean(0) - right.mean(0)).mean(1).max() < 8  # a saccade gives over 20
     assert ("T7" in trials.channels, trials.tmin > 0) == (name != "muscle", name == "before_cue")
@@ -214,20 +214,20 @@ def test_p_values_are_uniform_where_runs_drift_and_classes_are_unbalanced():
         runs = [at_random([seed, 0], "aaab" * 4, 1)[0], at_random([seed, 1], "abbb" * 2, 1)[0]]
         design = design_of([runs])
         noise = np.random.default_rng(seed).normal(size=(24, 5))
-        values = (noise + design.units[["run_index"]].to_numpy())[:, None]
+        values = (noise + design.whole_trials[["run_index"]].to_numpy())[:, None]
         p.append(probes.run_probe(design, "", values, ["C3"]).metrics["p"])
     assert kstest(p, "uniform").pvalue > 0.01
 
 
 def test_a_probe_is_ridge_regression():
     design = design_of([at_random(0)])
-    values, y = np.random.default_rng(0).normal(size=(48, 6)), design.units["y"].to_numpy()
+    values, y = np.random.default_rng(0).normal(size=(48, 6)), design.whole_trials["y"].to_numpy()
     low, middle, high = np.percentile(values, [16, 50, 84], axis=0)
     x, margins = np.clip(2 * (values - middle) / (high - low), -3, 3), []
     for train, test in design.splits:
         ridge = Ridge(probes.SHRINKAGE * len(train)).fit(x[train], np.eye(2)[y[train]])
         votes = ridge.predict(x[test]) - np.eye(2)[y[train]].mean(0)
         margins += list(votes[np.arange(len(test)), y[test]])
-    probe = partial(probes._ridge, probes._scaled(design, values, None))
-    scores = shuffling.score(design, design.splits, probe, y[:, None])
-    assert scores.margin.item() == pytest.approx(np.mean(margins), abs=1e-5)
+    probe = partial(probes._fit_ridge, probes._standardise_by_session(design, values, None))
+    scores = shuffling.score_probe(design, design.splits, probe, y[:, None])
+    assert scores.statistic.item() == pytest.approx(np.mean(margins), abs=1e-5)

@@ -13,7 +13,7 @@ from scipy import stats
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.compare import curves, report
-from mi_lightning.analysis.compare.forest import forest
+from mi_lightning.analysis.compare.forest import plot_paired_differences
 from mi_lightning.analysis.compare.overview import Overview
 from mi_lightning.analysis.compare.study import make_study
 from mi_lightning.analysis.table_formats import ReportTable
@@ -70,8 +70,10 @@ def test_three_small_sets_make_one_claim(two_methods, write, tmp_path):
         {"a": "poor", "b": "good", "n_datasets": 3, "n_subjects": 8, "p": p, "p_holm": p}
         | {"difference": np.mean(poor - good) / 40, "low": interval.low, "high": interval.high}
     )
-    assert overview.claim.startswith("Over 3 data sets and 8 subjects, good is 18.1 points above")
-    assert "is significant" in overview.claim and not overview.cautions
+    assert overview.conclusion.startswith(
+        "Over 3 data sets and 8 subjects, good is 18.1 points above"
+    )
+    assert "is significant" in overview.conclusion and not overview.cautions
     scores = pd.read_csv(tmp_path / "out/scores.csv").groupby(["method", "dataset"])["accuracy"]
     assert scores.mean()["good", "y"] == approx(34 / 40)
     table = pd.read_csv(tmp_path / "out/tables/methods.csv", index_col=0)
@@ -81,7 +83,7 @@ def test_three_small_sets_make_one_claim(two_methods, write, tmp_path):
     }
     first_screen = (tmp_path / "out/report.html").read_text().split("<details")[0]
     assert re.findall('data-files="(.*?)"', first_screen) == ["tables/methods", "figures/forest"]
-    lines = forest(overview.overall).figure.axes[0].lines
+    lines = plot_paired_differences(overview.overall).figure.axes[0].lines
     means = [line.get_xdata()[0] for line in lines if line.get_marker() in ("s", "D")]
     gaps = [np.subtract(GOOD[name], POOR[name]) for name in "xyz"] + [good - poor]
     assert means == approx([2.5 * gap.mean() for gap in gaps])
@@ -145,7 +147,7 @@ def test_a_public_set_has_the_same_people_however_it_is_read(run_of):
         {"source": "simulated", "seed": 1},
     ]
     runs = [run_of("a", "x", [30], digest=str(data), data=data) for data in sources]
-    assert [task.recordings for task in make_study(runs).tasks] == [0, 0, 1, 2, 3]
+    assert [task.recordings_id for task in make_study(runs).datasets] == [0, 0, 1, 2, 3]
 
 
 def test_more_seeds_join_their_method_and_a_shared_one_counts_once(run_of):
@@ -163,7 +165,7 @@ def test_more_seeds_join_their_method_and_a_shared_one_counts_once(run_of):
 def test_two_methods_are_paired_on_all_the_subjects_that_they_share(run_of):
     a, b = run_of("a", "x", [30, 31, 32, 33]), run_of("b", "x", [20, 22, 21, 20])
     overview = opening(a, b, run_of("c", "x", {"2": 25, "3": 29}, digest="fewer"))
-    (task,) = overview.study.tasks
+    (task,) = overview.study.datasets
     t = task.comparison.outcomes("paired_t")["statistic"]
     assert t[a.name, b.name] == approx(stats.ttest_1samp([10, 9, 11, 13], 0).statistic)
     assert t.iloc[1] == approx(stats.ttest_1samp([6, 3], 0).statistic)
@@ -203,7 +205,7 @@ def test_a_grids_runs_and_their_methods_have_the_same_names(made_run, overrides)
         more = {"digest": str(config.data.seed), "seeds": config.seeds, "groups": as_dict(config)}
         runs.append(made_run(config.name, [15], **more))
     for result in make_study(runs).results:
-        for part in result.parts:
+        for part in result.run_results:
             assert re.sub(r" (data\.seed|seeds)=\S+", "", part.run.name) == result.method
 
 
@@ -239,8 +241,8 @@ def test_marks_and_chance_stay_beside_the_scores(run_of):
         *("a [adaptive]", "75.0 ± 0.0 [optimistic]", "90.0 ± 0.0 (balanced 50.0) [constant]")
     ]
     assert table.rows[2] == ["Chance", "50.0", "90.0 (balanced 50.0)"]
-    assert "a [adaptive] [optimistic] [confounded] [constant] is 32.5 points" in overview.claim
-    assert "is a constant predictor on y" in overview.claim
+    assert "a [adaptive] [optimistic] [confounded] [constant] is 32.5 points" in overview.conclusion
+    assert "is a constant predictor on y" in overview.conclusion
     assert any(note.startswith("Only some methods are adaptive") for note in overview.cautions)
 
 
@@ -268,7 +270,7 @@ def test_the_claim_follows_the_ranks_and_the_corrected_p(run_of):
     runs = [run_of(model, folder, right[model]) for folder in "xy" for model in "abc"]
     runs += [run_of("a", "z", [40]), run_of("b", "z", [0])]
     overview = opening(*runs)
-    assert "b beats a (-4.3 points)" in overview.claim
+    assert "b beats a (-4.3 points)" in overview.conclusion
     assert any("the means disagree" in note for note in overview.cautions)
     tests = overview.overall.tests
     assert tests["p_holm"].min() == approx(3 * tests["p"].min())
@@ -287,7 +289,7 @@ def test_calibration_sizes_make_a_curve_and_are_not_tested(run_of, write, tmp_pa
     interval = stats.ttest_1samp(np.divide(right[8], 40), 0).confidence_interval()
     assert list(table.loc[1, ["low", "high"]]) == approx(list(interval))
     assert pd.read_csv(out / "tests.csv").empty and not (out / "overall.csv").exists()
-    line = curves.figure(overview.tasks_with_curves).figure.axes[0].lines[0]
+    line = curves.plot_curves(overview.datasets_with_calibration_curves).figure.axes[0].lines[0]
     assert line.get_xydata() == approx(np.array([[0, 55], [8, 67.5], [16, 77.5]]))
 
     write(runs[:2])

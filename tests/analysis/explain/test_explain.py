@@ -12,7 +12,7 @@ from mi_lightning.analysis.explain.erd import load_with_baseline, measure_erd
 from mi_lightning.analysis.explain.folds import explain_fit, stability
 from mi_lightning.analysis.explain.scalp import scalp_positions
 from mi_lightning.cli import app
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.config.compose import compose
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.preprocessing.step import SpatialMap
@@ -65,7 +65,7 @@ def test_integrated_gradients_add_up_and_spare_an_unused_electrode():
     assert not maps["saliency"][:, 1].any() and maps["saliency"][:, 0].any()
 
 
-@pytest.mark.parametrize("name", builtins("network"))
+@pytest.mark.parametrize("name", builtin_classes("network"))
 def test_maps_repeat_exactly_and_match_the_literal_layers(name, monkeypatch):
     monkeypatch.setattr("mi_lightning.analysis.explain.attribution.INTEGRATION_STEPS", 2)
     model = DifferentiableDecoder([], network(name), X)

@@ -58,7 +58,7 @@ def test_with_no_class_effect_it_whitens_by_pyriemanns_mean_of_the_trials_so_far
 def test_each_training_session_comes_out_white_in_each_band(split):
     step, training = fitted(split=split)
     for part in np.split(training.x, 2):
-        for band in step.bands(part).swapaxes(0, 1):
+        for band in step.split_bands(part).swapaxes(0, 1):
             np.testing.assert_allclose(np.cov(np.hstack(list(band))), np.eye(3), atol=0.2)
 
 

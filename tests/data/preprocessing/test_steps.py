@@ -98,19 +98,21 @@ def test_stored_steps_repeat_the_fit_and_leave_their_input_alone(monkeypatch):
 def test_a_step_given_twice_runs_twice_and_in_order():
     config = compose(["preprocess=[lowpass,zscore,lowpass,zscore]"]).preprocess
     trials = make()
-    expected, lowpass = trials.x, build_steps(config.continuous, SFREQ, CHANNELS)
+    expected, lowpass = trials.x, build_steps(config.steps_before_cutting, SFREQ, CHANNELS)
     for _ in range(2):
         expected = apply_fixed(expected, lowpass)
         expected = expected - expected.mean((0, 2), keepdims=True)
         expected = expected / expected.std((0, 2), keepdims=True)
     trials = replace(trials, x=np.float32(apply_fixed(trials.x, lowpass)))
-    found, _ = fit_preprocessing(config.per_fold, trials, np.arange(40))
+    found, _ = fit_preprocessing(config.steps_after_cutting, trials, np.arange(40))
     np.testing.assert_allclose(found.x, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["bad_channels", "reject", "ica", "csp"])
 def test_each_preset_is_its_step(name):
-    assert [step["name"] for step in compose([f"preprocess={name}"]).preprocess.per_fold] == [name]
+    assert [
+        step["name"] for step in compose([f"preprocess={name}"]).preprocess.steps_after_cutting
+    ] == [name]
 
 
 @pytest.mark.parametrize(

@@ -466,10 +466,10 @@ def test_arguments_are_stored_and_a_misspelt_key_of_ours_needs_no_moabb():
 def test_the_corrections_name_sets_and_arguments_that_moabb_has():
     from moabb.datasets.utils import dataset_list
 
-    from mi_lightning.data.sources.moabb_quirks import QUIRKS
+    from mi_lightning.data.sources.moabb_quirks import DATASET_INFO
 
     takes = {kind.__name__: set(signature(kind).parameters) for kind in dataset_list}
-    for name, quirks in QUIRKS.items():
+    for name, quirks in DATASET_INFO.items():
         assert {
             *quirks.defaults,
             *quirks.refused,

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.config.user_code import code_digests, forget_code_digests
+from mi_lightning.config.user_code import clear_code_digest_cache, code_digests
 from mi_lightning.experiment.resume import resume
 from tests.probes import command
 
@@ -67,7 +67,7 @@ def edit(file, old, new):
 
 
 def digest(name="lab.Net"):
-    forget_code_digests()
+    clear_code_digest_cache()
     return code_digests([name]).digest
 
 
@@ -231,7 +231,7 @@ def ordinary():
 
 def test_an_ordinary_module_has_the_same_digest_in_another_process_and_after_it_has_run(ordinary):
     before = digest(ordinary)
-    assert code_digests([ordinary]).is_known
+    assert code_digests([ordinary]).is_code_readable
     sys.modules["lab_ordinary"].Net()(None)
     sys.modules["lab_ordinary"].table(3)
     script = (

@@ -44,9 +44,9 @@ def recordings(tmp_path, monkeypatch):
 
 def fit_of(overrides="", subject="1"):
     config = compose([*BASE.split(), *overrides.split()])
-    trials = load(config.data, config.preprocess.continuous)
+    trials = load(config.data, config.preprocess.steps_before_cutting)
     (fold,) = [f for f in make_folds(config, trials.table) if f.name == f"subject-{subject}"]
-    return Fit(config, fold.blind(), config.seeds[0]), trials
+    return Fit(config, fold.without_test(), config.seeds[0]), trials
 
 
 def key(overrides="", device="cpu", **data):

@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
-from mi_lightning.config.catalog import builtins
+from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import CLASSICAL, class_and_arguments
@@ -27,7 +27,9 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWar
 SFREQ = 128.0
 FEATURES = list(get_args(Feature))
 FOREST = {"name": "random_forest", "trees": 20}
-MODELS = [FOREST if name == FOREST["name"] else {"name": name} for name in builtins("classical")]
+MODELS = [
+    FOREST if name == FOREST["name"] else {"name": name} for name in builtin_classes("classical")
+]
 EVERYTHING = {"name": "svm", "kernel": "rbf", "features": FEATURES, "select": 30, "pca": 0.95}
 
 

@@ -11,7 +11,11 @@ from scipy import signal as dsp
 
 from mi_lightning.data.covariances import covariances
 from mi_lightning.models.classical import features, measures, packets
-from mi_lightning.models.classical.riemann import centre_on_mean, fit_tangent, tangent_vectors
+from mi_lightning.models.classical.riemann import (
+    find_whitener_and_logarithms,
+    fit_tangent,
+    tangent_vectors,
+)
 
 SFREQ = 128.0
 TIME = np.arange(512) / SFREQ
@@ -128,7 +132,7 @@ def test_the_riemannian_mean_is_where_the_logarithms_cancel(seed, size, count, s
     rng = np.random.default_rng(seed)
     turns = np.linalg.qr(rng.normal(size=(count, size, size)))[0]
     matrices = turns * np.exp(spread * rng.normal(size=(count, 1, size))) @ turns.mT
-    whitener, found = centre_on_mean(matrices)
+    whitener, found = find_whitener_and_logarithms(matrices)
     logarithms = [linalg.logm(whitener @ matrix @ whitener) for matrix in matrices]
     assert np.linalg.norm(np.mean(logarithms, axis=0)) < 1e-4
     np.testing.assert_allclose(found, logarithms, atol=1e-3)

@@ -44,7 +44,7 @@ def fill_continuous(recording: ArrayRecording, content: Content) -> None:
             "axes",
         )
     if axes:
-        content.used_keys.add("axes")
+        content.used_settings.add("axes")
         time_is_first = axes[0] == "time"
     elif content.channels:
         time_is_first = len(signal) != len(content.channels)
@@ -86,7 +86,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
         label_rows = [row for row, name in enumerate(names) if name == labels_name]
     for row in label_rows:
         content.markers = column_markers(signal[row], content.effective_sfreq(recording.config))
-        content.used_keys.add("variables.labels")  # This also stands for `data.label_column`.
+        content.used_settings.add("variables.labels")  # This also stands for `data.label_column`.
         content.notes.append(
             f"the labels are read from channel {names[row]}. To use another channel, set "
             "data.label_column to that channel."

@@ -20,7 +20,7 @@ from mi_lightning.data.formats.arrays.per_trial import (
     suggests_subject_or_group,
 )
 from mi_lightning.data.formats.arrays.roles import (
-    PICKLED,
+    UNOPENED_PICKLE,
     ArrayRecording,
     NamedArray,
     as_array,
@@ -66,7 +66,8 @@ _AXIS_ORDERS = [
 def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[str]]:
     """Fill `content` with trials shaped (trial, channel, time), their labels and their timing.
 
-    The timing is `content.start`: the seconds from the cue to each trial's first sample.
+    The timing is `content.trial_start_seconds`: the seconds from the cue to each trial's first
+    sample.
 
     Args:
         recording: A list of trials or an array with three or more axes, and its variables.
@@ -130,7 +131,7 @@ def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
     """
     vectors = {}
     for name, value in recording.variables.items():
-        if value is PICKLED and suggests_subject_or_group(name):
+        if value is UNOPENED_PICKLE and suggests_subject_or_group(name):
             raise pickle_error(recording.path, name)
         if name in recording.variable_by_role.values() or _TOOLBOX_FIELD.search(name):
             continue
@@ -211,7 +212,7 @@ def _apply_configured_axes(recording: ArrayRecording, content: Content) -> dict[
         Each trial's position along any label, subject, session or run axis, by the axis's name.
     """
     axes: list[str] = list(recording.config.axes or ())
-    content.used_keys.add("axes")
+    content.used_settings.add("axes")
     if len(axes) != recording.signal.ndim:
         raise SettingMismatchError(
             f"data.axes lists {len(axes)} axes, but '{recording.signal_name}' of {recording.path} "
@@ -332,7 +333,7 @@ def _channel_axis_of_trials(recording: ArrayRecording, content: Content) -> int:
     """
     axes = [axis for axis in recording.config.axes or () if axis != "trial"]
     if axes:
-        content.used_keys.add("axes")
+        content.used_settings.add("axes")
         return axes.index("channel")
     trials = recording.signal
     constant_axes = []
@@ -348,7 +349,7 @@ def _channel_axis_of_trials(recording: ArrayRecording, content: Content) -> int:
 
 
 def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
-    """Set `content.start`, the seconds from the cue to each trial's first sample.
+    """Set `content.trial_start_seconds`, the seconds from the cue to each trial's first sample.
 
     The value comes from a variable such as `tmin`, from a variable such as `cue`, or from the time
     stamps. If the file has none of these, the value stays 0.
@@ -364,12 +365,12 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
     ]
     cues = _scalar_candidates(recording, "cue")
     if starts:
-        content.start = starts[0]
+        content.trial_start_seconds = starts[0]
     elif cues:
         name, value = cues[0]
         is_in_samples = "sample" in name.lower() or value > content.signal.shape[-1] / sfreq
         seconds = abs(value) / sfreq if is_in_samples else abs(value)
-        content.start = -seconds
+        content.trial_start_seconds = -seconds
         content.notes.append(
             f"the cue is {seconds:g} s after the start of each trial, according to '{name}'."
         )
@@ -378,7 +379,7 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
         half_sample = 0.5 / sfreq
         has_samples_at_tmin = start - half_sample <= recording.config.tmin
         if start <= 0 or has_samples_at_tmin:
-            content.start = start
+            content.trial_start_seconds = start
         else:
             content.notes.append(
                 f"the time stamps in '{recording.variable_by_role['time']}' start at {start:g} s, "
@@ -439,7 +440,7 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
         has_latencies = latencies.size == values.size
         has_label_per_trial = values.ndim < 3 and n_trials in np.atleast_1d(values).shape
         if has_latencies and _latencies_fit_trials(latencies, n_trials, n_times):
-            seconds_before_cue = -content.start
+            seconds_before_cue = -content.trial_start_seconds
             cue_sample = seconds_before_cue * content.effective_sfreq(recording.config)
             samples = latencies - 1  # MATLAB counts from 1.
             content.markers = time_locked_markers(

@@ -18,7 +18,7 @@ from mi_lightning.data.formats.arrays.cut import fill_trials, unfold_trials, unu
 from mi_lightning.data.formats.arrays.parts import find_recordings
 from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, split_by_ids
 from mi_lightning.data.formats.arrays.roles import (
-    SPLIT_WORDS,
+    TRAIN_TEST_WORDS,
     ArrayRecording,
     as_array,
     as_texts,
@@ -74,8 +74,8 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
     If the signal is already cut into trials, there is one `Content` for each subject, session and
     EEG run. `metadata` contains extra vectors with a value for each trial.
     """
-    # `used_keys` collects the settings that had an effect, so that unused ones can be reported.
-    content = Content(signal=np.empty(0), used_keys={"variables.signal"})
+    # `used_settings` collects the settings that had an effect, so that unused ones can be reported.
+    content = Content(signal=np.empty(0), used_settings={"variables.signal"})
     axes = recording.config.axes
     if _n_signal_axes(recording) > 3 and not axes:  # Networks often take (trial, 1, channel, time).
         recording.signal = np.squeeze(recording.signal)
@@ -104,7 +104,7 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
     if recording.is_named_after_class:
         _label_by_signal_name(recording, content)
     else:  # For example, `X_train` beside `X_test` gives a recording called `train`.
-        content.part_name = "_".join(recording.distinguishing_words)
+        content.name_in_file = "_".join(recording.distinguishing_words)
     _apply_bci_competition_defaults(recording, content)
     _add_notes_on_variables(recording, content)
     if content.signal.ndim == 2:
@@ -235,7 +235,7 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
     """
     cues = [marker for marker in content.markers if marker.text != "0"]  # Code 0 means no event.
     if len({cue.text for cue in cues}) > 1:
-        content.part_name = "_".join(recording.distinguishing_words)
+        content.name_in_file = "_".join(recording.distinguishing_words)
         return
     marker = _marker_from_variable_name(recording.signal_name)
     if content.signal.ndim == 3:
@@ -246,8 +246,8 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
         seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
         content.markers = [marker._replace(onset=0.0, duration=seconds)]
     # The class is left out of the recording's name: `left_train` and `right_train` give `train`.
-    content.part_name = "_".join(
-        word for word in recording.distinguishing_words if word in SPLIT_WORDS
+    content.name_in_file = "_".join(
+        word for word in recording.distinguishing_words if word in TRAIN_TEST_WORDS
     )
 
 

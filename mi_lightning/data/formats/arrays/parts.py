@@ -14,8 +14,8 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.arrays.roles import (
-    PICKLED,
-    SPLIT_WORDS,
+    TRAIN_TEST_WORDS,
+    UNOPENED_PICKLE,
     ArrayRecording,
     as_array,
     field_name,
@@ -38,7 +38,7 @@ from mi_lightning.errors import UserError, format_list
 _SIGNAL_WORDS = {"data", "eeg", "x", "signal", "signals", "epochs", "trials"}
 _NOT_EEG_WORDS = {"emg", "eog", "ecg", "acc", "aux", "info"}
 # Two signals whose names differ in these words are different recordings.
-_ID_WORDS = SPLIT_WORDS | {
+_ID_WORDS = TRAIN_TEST_WORDS | {
     *("run", "block"),
     *("session", "sess", "ses", "day"),
     *("subject", "sub", "s", "p"),
@@ -97,7 +97,7 @@ def _pair_with_variables(
         for name in signals
     }
     # A variable with such a word in its name belongs only to the signals with the same word.
-    pairing_words = SPLIT_WORDS.union(*distinguishing_words.values()) - _SIGNAL_WORDS
+    pairing_words = TRAIN_TEST_WORDS.union(*distinguishing_words.values()) - _SIGNAL_WORDS
     others = {name: value for name, value in variables.items() if name not in distinguishing_words}
     pairing_words_by_variable = {name: set(split_words(name)) & pairing_words for name in others}
     # A rate or a list of channels that the user named serves every signal.
@@ -220,7 +220,7 @@ def _choose_signals(
         return named, True
     # Pickled variables are never opened, for safety. Tell the user if one seems to be the signal.
     for name, value in variables.items():
-        if value is PICKLED and (len(variables) == 1 or suggests_role(name, "signal")):
+        if value is UNOPENED_PICKLE and (len(variables) == 1 or suggests_role(name, "signal")):
             raise pickle_error(path, name)
     # The BioSig toolbox for MATLAB saves a header with small matrices that are not signals.
     has_biosig_header = any(name.endswith("EVENT.POS") for name in variables)
@@ -240,14 +240,14 @@ def _arrays_named_like_signals(arrays: list[str]) -> list[str]:
     numbers = {word for name in arrays for word in split_words(name) if word.isdigit()}
     ranks = {}
     for name in arrays:
-        rank = name_rank(name, "signal", ignored=SPLIT_WORDS | numbers)
+        rank = name_rank(name, "signal", ignored=TRAIN_TEST_WORDS | numbers)
         if rank is not None:
             ranks[name] = rank
     best = min(ranks.values(), default=None)
     return [
         name
         for name, rank in ranks.items()
-        if rank == best or SPLIT_WORDS & set(split_words(field_name(name)))
+        if rank == best or TRAIN_TEST_WORDS & set(split_words(field_name(name)))
     ]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.arrays.roles import SPLIT_WORDS, field_name
+from mi_lightning.data.formats.arrays.roles import TRAIN_TEST_WORDS, field_name
 from mi_lightning.data.formats.content import (
     Content,
     UnusedNote,
@@ -55,7 +55,7 @@ def split_by_ids(
         name = _find_vector(role, patterns, unused, n_trials, origin, config)
         if name is None:
             return None
-        content.used_keys.add(f"variables.{role}")
+        content.used_settings.add(f"variables.{role}")
         values = unused.pop(name)
         check_length(name, values, n_trials, origin)
         return name, [as_text(value) for value in values.tolist()]
@@ -139,7 +139,7 @@ def _normalise_name(name: str) -> str:
 
     Words such as `train` and `test` are removed, because they do not say what the variable holds.
     """
-    return "".join(word for word in split_words(field_name(name)) if word not in SPLIT_WORDS)
+    return "".join(word for word in split_words(field_name(name)) if word not in TRAIN_TEST_WORDS)
 
 
 def _find_vector(

@@ -44,7 +44,7 @@ _ROLE_NAMES = {
     "run": "runs?",
 }
 _ROLE_PATTERNS = {role: list(map(re.compile, names.split())) for role, names in _ROLE_NAMES.items()}
-SPLIT_WORDS = frozenset(
+TRAIN_TEST_WORDS = frozenset(
     "train training test testing val valid validation eval evaluation calib calibration".split()  # noqa: SIM905
 )
 # EEGLAB and FieldTrip keep the history of a recording in these structs.
@@ -54,7 +54,9 @@ _CHANNEL_FIELD = re.compile(r"(?i)chan|elec|(^|[._])ch_")
 _COUNT_NAME = re.compile(r"(n|nb|nr|no|num|number|total)(of)?(class|label|cond|event|mark|trig)")
 _MAX_LABEL_CODES = 20
 
-PICKLED = object()  # This stands for a variable that was not opened, because it is a pickle.
+UNOPENED_PICKLE = (
+    object()
+)  # This stands for a variable that was not opened, because it is a pickle.
 NamedArray = tuple[str, np.ndarray]
 
 
@@ -71,7 +73,7 @@ def field_name(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def name_rank(name: str, role: str, ignored: frozenset[str] = SPLIT_WORDS) -> int | None:
+def name_rank(name: str, role: str, ignored: frozenset[str] = TRAIN_TEST_WORDS) -> int | None:
     """Rank how well a variable's name suggests a role, which is what the variable is for.
 
     Args:
@@ -184,7 +186,7 @@ class ArrayRecording:
         if requested:
             return [self._requested_variable(role, requested)]
         # Words such as `train` are ignored, so that `y_train` matches like `y`.
-        ignored_words = SPLIT_WORDS | set(self.distinguishing_words)
+        ignored_words = TRAIN_TEST_WORDS | set(self.distinguishing_words)
         # `event.labels` is not channel names, and `chanlocs.labels` is not classes.
         wrong_struct = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
         ranks = {}
@@ -210,7 +212,7 @@ class ArrayRecording:
                 open.
         """
         for name in self.candidate_names(role):
-            if self.variables[name] is PICKLED:
+            if self.variables[name] is UNOPENED_PICKLE:
                 raise pickle_error(self.path, name)
             values = as_array(self.variables[name])
             if values.size and not (role == "labels" and self._only_lists_classes(name, values)):
@@ -277,7 +279,7 @@ class ArrayRecording:
         not told that it had no effect.
         """
         self.variable_by_role[role] = name
-        content.used_keys.add(f"variables.{role}")
+        content.used_settings.add(f"variables.{role}")
 
     def _requested_variable(self, role: str, requested: str) -> str:
         """Return the full name of the variable that the user chose for a `role`, such as "labels".

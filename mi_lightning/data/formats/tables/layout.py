@@ -21,7 +21,7 @@ from mi_lightning.data.formats.content import (
     constant_spans,
     microvolts_in,
 )
-from mi_lightning.data.formats.electrodes import sort_channels
+from mi_lightning.data.formats.electrodes import find_eeg_and_eog
 from mi_lightning.data.formats.tables import columns
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.data.formats.tables.reshaping import to_one_row_per_sample
@@ -70,7 +70,7 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
     taken_columns = {label_column, trial_column, *time_columns, *id_columns.values()}
     signal_columns = columns.find_signal_columns(table, taken_columns, path, config)
     channels = [columns.name_and_unit(titles[index])[0] for index in signal_columns]
-    eeg_channels, _ = sort_channels(channels, types=None, requested=config.channels)
+    eeg_channels, _ = find_eeg_and_eog(channels, types=None, requested=config.channels)
     eeg_columns = [signal_columns[channel] for channel in eeg_channels]
     if not eeg_columns:
         raise NotARecording(f"{path} has no EEG among its columns: {format_list(titles, 12)}.")
@@ -87,8 +87,8 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
             microvolts=_stated_units(table, signal_columns),
             sfreq=float(stated_rate[1]) if stated_rate else None,
             ids=ids,
-            signal_columns=() if table.has_header else tuple(i + 1 for i in signal_columns),
-            used_keys=set(_TABLE_KEYS),  # These settings are not reported as having no effect.
+            headerless_eeg_columns=() if table.has_header else tuple(i + 1 for i in signal_columns),
+            used_settings=set(_TABLE_KEYS),  # These settings are not reported as having no effect.
             notes=table.notes + notes,
         )
         labels = None if label_column is None else rows.iloc[:, label_column].to_numpy()

@@ -14,7 +14,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content, SettingMismatchError
-from mi_lightning.data.formats.electrodes import sort_channels
+from mi_lightning.data.formats.electrodes import find_eeg_and_eog
 from mi_lightning.data.on_disk import scaled_rows
 from mi_lightning.data.sources.files import review
 from mi_lightning.data.sources.files.channels import channel_names, microvolt_scales
@@ -98,7 +98,7 @@ def _to_recording(
     If `mend_units` is set, a unit that gives an impossible amplitude for EEG is corrected.
     """
     names = channel_names(content, config.channels)
-    eeg, eog = sort_channels(names, content.channel_types, config.channels)
+    eeg, eog = find_eeg_and_eog(names, content.channel_types, config.channels)
     if not eeg:
         raise UserError(
             f"{file.name} has no EEG channel among {format_list(names)}. The names or types of "
@@ -121,13 +121,13 @@ def _to_recording(
         sfreq=_sampling_rate(content, config, file.name),
         channels=tuple(names[row] for row in eeg),
         cues=(),
-        start=content.start,
+        start=content.trial_start_seconds,
         gaps=tuple(content.gaps),  # the times at which the signal is interrupted
         skips=tuple(content.skips),  # the periods in which nothing was recorded
         # A group is a set of trials that must stay together in a split. In a file of cut trials,
         # equal group numbers mean the same group throughout that file.
         group_scope=file.name if is_cut_into_trials else "",
-        files=(content.paired_with,) if content.paired_with else (),
+        files=(content.separate_label_file,) if content.separate_label_file else (),
         subject=file.ids["subject"],
         session=file.ids["session"],
         run=file.ids["run"],

@@ -223,7 +223,7 @@ def _handle_cues_sent_twice(
                 "class. Remove data.paired_cues, or correct the markers.",
                 "paired_cues",
             )
-        content.used_keys.add("paired_cues")
+        content.used_settings.add("paired_cues")
         return first_cues if config.paired_cues == "first" else second_cues
     if len(second_cues) >= 4 and not mismatched and all(cue.group is None for cue in cues):
         # Real pairs show in the timing: the intervals within and between pairs clearly differ.

@@ -11,7 +11,7 @@ import pandas as pd
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import clock, format_of, reader_for
 from mi_lightning.data.formats.content import (
-    PULSE_SECONDS,
+    MAX_PULSE_SECONDS,
     Content,
     Marker,
     SettingMismatchError,
@@ -146,7 +146,7 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
         names, onsets.tolist(), durations.tolist(), stages, strict=True
     ):
         # A very short event only marks a moment, so it gets no duration.
-        duration = seconds if seconds > PULSE_SECONDS else None
+        duration = seconds if seconds > MAX_PULSE_SECONDS else None
         markers.append(Marker(text, onset, duration, tuple(aliases), stage=stage))
     return markers
 
@@ -193,7 +193,7 @@ def _event_times(
         # EEGLAB calls the column `latency`, and counts samples from 1.
         index_base = 1 if onset_column.startswith("latency") else 0
         seconds = onsets_in_seconds(onsets, onset_column, index_base, content, config, path)
-    content.used_keys.add("variables.onsets")
+    content.used_settings.add("variables.onsets")
 
     if "duration" not in table:
         return seconds, np.zeros(len(onsets))

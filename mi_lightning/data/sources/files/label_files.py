@@ -102,7 +102,7 @@ def read_with_neighbour_labels(
         return None
     contents, label_file = results[0]
     for content in contents:
-        content.paired_with = label_file
+        content.separate_label_file = label_file
         content.notes.append(
             f"the file is read together with {label_file.name}, which contains the labels. To "
             "use another file, set data.label_file."

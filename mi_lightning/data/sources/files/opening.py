@@ -14,7 +14,7 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import format_of, known_suffix, reader_for
 from mi_lightning.data.formats.arrays.layout import contents_from_arrays
-from mi_lightning.data.formats.arrays.roles import SPLIT_WORDS
+from mi_lightning.data.formats.arrays.roles import TRAIN_TEST_WORDS
 from mi_lightning.data.formats.content import (
     Content,
     NotARecording,
@@ -38,7 +38,7 @@ from mi_lightning.errors import UserError, format_list
 
 # One file in these formats may hold several subjects or runs.
 _FORMATS_WITH_IDS = ("mat", "npy", "hdf5", "text", "xlsx", "fif")
-_SESSION_WORDS = SPLIT_WORDS | {"session", "ses", "day"}
+_SESSION_WORDS = TRAIN_TEST_WORDS | {"session", "ses", "day"}
 _SUBJECT_NAME = re.compile(r"(?i)(s|p|sub|subj|subject)[\W_]*\d+")
 
 
@@ -99,7 +99,9 @@ def read_contents(
             skip_reasons[file.path] = str(error)
             continue
         for content in contents:  # One file may contain several recordings.
-            label_files.add(content.paired_with)  # Its labels came from this file, if from any.
+            label_files.add(
+                content.separate_label_file
+            )  # Its labels came from this file, if from any.
             file_with_ids = _with_ids_from_content(file, content)
             subject, run = file_with_ids.ids["subject"], file_with_ids.ids["run"]
             subjects.add(subject)
@@ -107,7 +109,7 @@ def read_contents(
             if not (_is_selected(subject, config.subjects) and _is_selected(run, config.runs)):
                 continue
             # Only a table with no header has these. All such tables must use the same columns.
-            eeg_columns = content.signal_columns
+            eeg_columns = content.headerless_eeg_columns
             if eeg_columns:
                 first_headerless = first_headerless or (file_with_ids.name, eeg_columns)
                 _check_same_columns(file_with_ids.name, eeg_columns, *first_headerless)
@@ -160,7 +162,7 @@ def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFi
     `S3` then becomes the subject, a name such as `day2` the session, and any other name the EEG
     run. A name that contains `test` or `eval` also marks the recording as test data.
     """
-    ids, part_name = file.ids | content.ids, content.part_name
+    ids, part_name = file.ids | content.ids, content.name_in_file
     if not part_name:
         return replace(file, ids=ids)
     if _SUBJECT_NAME.fullmatch(part_name):

@@ -125,7 +125,7 @@ class FolderCheck:
         whole_file_label = file.ids.get("label", "")
         self._marker_counts.update([whole_file_label, *(m.text for m in content.markers)])
         self._matched_markers |= matched_markers
-        self._used_settings |= content.used_keys
+        self._used_settings |= content.used_settings
         if recording.cues:
             self._files_with_trials.append(file)
         subject_classes = self._classes_by_subject.setdefault(recording.subject, set())

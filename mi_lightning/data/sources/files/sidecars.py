@@ -9,8 +9,8 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import known_suffix, reader_for
 from mi_lightning.data.formats.arrays.roles import (
-    PICKLED,
-    SPLIT_WORDS,
+    TRAIN_TEST_WORDS,
+    UNOPENED_PICKLE,
     as_array,
     as_texts,
     is_numeric,
@@ -100,7 +100,7 @@ def _read_sidecar_variables(path: Path, kind: str, config: Files) -> dict[str, A
         column_kind = "labels" if kind == "markers" else kind
         return {kind: _read_value_list(path, column_kind)}
     variables = reader_for(path).variables(path)
-    if any(value is PICKLED for value in variables.values()):
+    if any(value is UNOPENED_PICKLE for value in variables.values()):
         raise pickle_error(path, path.stem)
     if len(variables) == 1 and config.variable_for(kind) not in variables:
         return {kind: next(iter(variables.values()))}
@@ -116,9 +116,9 @@ def _missing_test_labels(own: dict[str, Any], published: dict[str, Any]) -> dict
     """
     labels = {}
     # Case 1: `own` has only `y_train`, for example, and `published` has `y_test`.
-    own_subsets = {word for name in own for word in split_words(name) if word in SPLIT_WORDS}
+    own_subsets = {word for name in own for word in split_words(name) if word in TRAIN_TEST_WORDS}
     if own_subsets:
-        missing_subsets = SPLIT_WORDS - own_subsets
+        missing_subsets = TRAIN_TEST_WORDS - own_subsets
         for name, value in published.items():
             if missing_subsets & set(split_words(name)):
                 labels[name] = value
@@ -195,7 +195,7 @@ def apply_sidecars(
         _apply_label_sidecar(content, role, sidecars[role], config, is_array_file)
         if content.signal.ndim == 2:
             # The new markers may report places where the continuous signal is interrupted.
-            content.add_breaks(content.markers)
+            content.add_interruptions(content.markers)
     if "channel_table" in sidecars:
         _apply_channel_table(content, sidecars["channel_table"])
 

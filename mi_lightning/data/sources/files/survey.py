@@ -16,7 +16,7 @@ from mi_lightning.config.pattern import compile_pattern
 from mi_lightning.data.checks import amplitude_and_offset
 from mi_lightning.data.cutting import SLACK_SECONDS
 from mi_lightning.data.formats.content import Content, Marker
-from mi_lightning.data.formats.electrodes import sort_channels
+from mi_lightning.data.formats.electrodes import find_eeg_and_eog
 from mi_lightning.data.names import channel_key, natural_order
 from mi_lightning.data.sources.files.channels import corrected_unit, likely_unit
 from mi_lightning.data.sources.files.class_survey import (
@@ -145,7 +145,7 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
         # If each trial has several events, `stage` is a more exact name, such as `left/cue`.
         markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
     return RecordingSummary(
-        path=file.name.removesuffix(f"/{content.part_name}"),
+        path=file.name.removesuffix(f"/{content.name_in_file}"),
         name=file.name,
         markers=markers,
         sfreq=sfreq,
@@ -252,7 +252,7 @@ def _rate_of_known_device(content: Content) -> int | None:
     """
     names = content.channels or []
     keys = set(map(channel_key, names))
-    eeg, _ = sort_channels(names, None, None)
+    eeg, _ = find_eeg_and_eog(names, None, None)
     for device, (n_channels, typical_names, sfreq) in _DEVICES.items():
         if len(eeg) == n_channels and set(map(channel_key, typical_names)) <= keys:
             log.warning(
@@ -268,7 +268,7 @@ def _unit_override(content: Content) -> str | None:
     """Return a `data.unit` override if the file states no unit or a clearly wrong one."""
     n_channels = content.signal.shape[-2]
     if content.channels:
-        eeg, _ = sort_channels(content.channels, content.channel_types, None)
+        eeg, _ = find_eeg_and_eog(content.channels, content.channel_types, None)
     else:
         eeg = list(range(n_channels))
     # A scale converts a channel's stored values to microvolts. It is NaN if the file has no unit.
