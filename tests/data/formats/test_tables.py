@@ -170,6 +170,16 @@ def test_events_in_a_table_of_their_own(name, lab, tmp_path, check):
     assert "Not used" not in str(check(events=WORDS).notes)
 
 
+def test_the_row_numbers_that_pandas_saves_are_neither_onsets_nor_labels(lab, tmp_path, check):
+    samples(lab, timestamp=STAMPS).to_csv(tmp_path / "a.csv", index=False)
+    pd.DataFrame({"onset": lab.onsets, "side": lab.words}).to_csv(tmp_path / "a_events.csv")
+    check(events=WORDS)
+    pd.DataFrame({"when": lab.onsets, "side": lab.words}).to_csv(tmp_path / "a_events.csv")
+    with pytest.raises(UserError, match="has no column 'onset'"):
+        check(events=WORDS)
+    check(events=WORDS, variables="{onsets:when}")
+
+
 def test_dated_events_stay_on_their_samples_after_a_pause(lab, tmp_path, check):
     stamps = STAMPS + 60 * (ROWS > 1900)
     samples(lab, time=dates(stamps)).to_csv(tmp_path / "a.csv", index=False)

@@ -157,8 +157,11 @@ def _find_event_columns(table: pd.DataFrame, path: Path, config: Files) -> tuple
     onset_column = _choose_columns("onsets", time_columns[:1], table, path, config)[0]
     likely_labels = [name for name in _LABEL_COLUMNS.split() if name in table]
     if not likely_labels:  # Take the first column that is not about time.
-        other_columns = [name for name in table if name not in time_columns]
-        likely_labels = [name for name in other_columns if not re.match("dur|end|stop", name)][:1]
+        other_columns = [name for name in table if name not in [*time_columns, onset_column]]
+        candidates = [name for name in other_columns if not re.match("dur|end|stop", name)]
+        # A column without a title is the last choice, because pandas saves row numbers in one.
+        titled_candidates = [name for name in candidates if name]
+        likely_labels = (titled_candidates or candidates)[:1]
     label_columns = _choose_columns("labels", likely_labels, table, path, config)
 
     # A constant column goes last, unless `data.events` asks for its value. For example, where
@@ -333,8 +336,7 @@ def _choose_columns(
     requested = (config.variable_for(role) or "").casefold()
     if requested and requested in table:
         return [requested]
-    has_unnamed_column = "" in table
-    if not requested and (likely or has_unnamed_column):
+    if not requested and likely:
         return likely
     usual_name = "onset" if role == "onsets" else "trial_type"
     missing = requested or usual_name
