@@ -167,10 +167,7 @@ class Forest:
         """
         nodes = np.arange(len(self.children))[:, None]
         if ((self.children < nodes) | (self.children >= len(nodes))).any():
-            raise ValueError(
-                "The random forest is damaged: a tree has a loop or a missing node. Restore the "
-                "decoder's file from a copy, or train it again."
-            )
+            raise ValueError("a tree of its random forest has a loop or a missing node")
 
     @classmethod
     def from_sklearn(cls, forest: Any) -> Self:
