@@ -177,7 +177,7 @@ def test_the_row_numbers_that_pandas_saves_are_neither_onsets_nor_labels(lab, tm
     pd.DataFrame({"when": lab.onsets, "side": lab.words}).to_csv(tmp_path / "a_events.csv")
     with pytest.raises(UserError, match="has no column 'onset'"):
         check(events=WORDS)
-    check(events=WORDS, variables="{onsets:when}")
+    check("data.variables.onsets=when", events=WORDS)
 
 
 def test_dated_events_stay_on_their_samples_after_a_pause(lab, tmp_path, check):
