@@ -420,7 +420,7 @@ def _load_group(group: str, choice: Any, all_layers: Sequence[SettingsLayer]) ->
 def _load_multi_choice_group(
     group: str, choice: Any, all_layers: Sequence[SettingsLayer]
 ) -> tuple[list[str], dict[str, Any]]:
-    """Return the names and default values of a list of choices, as in `augment=[sr,my.Noise]`.
+    """Return the names and default values of a list of choices, such as `[sr, my.Noise]`.
 
     Only `preprocess`, `objective` and `augment` take such a list. `all_layers` has the settings
     from each file and from the command line.

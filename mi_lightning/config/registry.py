@@ -194,8 +194,8 @@ class Registry:
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
         """Return those of the config's `arguments` that the user's class `cls` must be given.
 
-        A value is omitted if it equals the default in the signature of `cls` itself. A key that
-        mi-lightning reads itself (one of `reserved_keys`) is omitted unless `cls` lists it.
+        A value is omitted if it equals the default in the signature of `cls` itself. The keys in
+        `reserved_keys` are read by mi-lightning itself, and are omitted unless `cls` lists them.
         """
         parameters = _constructor_signature(cls).parameters
         passed = {}
