@@ -42,10 +42,10 @@ def show_run(run: Run) -> None:
         _print_final_decoders(run)
     for caution in _chance_cautions(run):
         print(caution)
-    _print_eye_score(run, "This run")
+    _warn_of_eye_movements([run], show_names=False)
     print(f"Device: {summary.get('device', 'unrecorded')}.")
     _print_reuse([run])
-    _print_selection(summary)
+    _print_how_model_was_chosen(summary)
     if summary.get("confounds"):
         print(confound_warning("This score", summary["confounds"]))
     if run.about["command"] == "sweep":
@@ -84,8 +84,8 @@ def show_grid(path: Path, runs: list[Run]) -> None:
         for caution in _chance_cautions(run):
             print(caution)
         if run.summary.get("confounds"):
-            print(confound_warning(run.name, run.summary["confounds"]))
-        _print_eye_score(run, run.name)
+            print(confound_warning(f"The run {run.name}", run.summary["confounds"]))
+    _warn_of_eye_movements(scored_runs, show_names=True)
     for run in runs:
         _print_chosen_settings(run, label=f"Chosen for {run.name}")
     _print_reuse(runs)
@@ -113,34 +113,46 @@ def _print_final_decoders(run: Run) -> None:
         print(f"Decoder: {shell_path(fit.decoder_path)}")
 
 
-def _print_selection(summary: dict[str, Any]) -> None:
+def _print_how_model_was_chosen(summary: dict[str, Any]) -> None:
     """Print which training epoch's model was tested, such as the last one.
 
-    If a hyperparameter search chose the settings, also print how it chose them.
+    If a hyperparameter search chose the settings, also print the kind of search.
     """
-    epoch, settings = summary["selection"]["epoch"], summary["selection"]["settings"]
+    epoch, search_kind = summary["selection"]["epoch"], summary["selection"]["settings"]
     if epoch:
-        print(f"Epoch: {epoch}.")
-    if "optimistic" in caution_marks(summary):
-        print(f"Settings: {settings}.")
-        print(OPTIMISTIC)
-    elif settings != "fixed":
-        print(f"Settings: {settings}, on validation trials.")
+        print(f"Tested epoch: {epoch}.")
+    search_saw_test_trials = "optimistic" in caution_marks(summary)
+    if search_saw_test_trials:
+        print(f"Settings: {search_kind}.")
+        print(OPTIMISTIC)  # a warning that the score may be too high
+    elif search_kind != "fixed":
+        print(f"Settings: {search_kind}, on validation trials.")
 
 
-def _print_eye_score(run: Run, name: str) -> None:
-    """Print the score that eye movements alone reach on the run's folds, if it was measured.
+def _warn_of_eye_movements(runs: list[Run], show_names: bool) -> None:
+    """Warn about the runs that keep slow waves, and print what eye movements alone would score.
 
-    `name` is the first word or words of the printed sentence, such as "This run".
+    Args:
+        runs: The finished training runs. Those with the same eye score share one line.
+        show_names: Whether to say which runs each eye score belongs to.
     """
-    eyes = run.summary.get("eyes")
-    if eyes:
-        print(
-            f"{name} keeps slow waves in the signal, so its score may come from eye movements. On "
-            f"the same folds, eye movements alone, measured as slow waves at {eyes['channels']}, "
-            f"score {eyes['balanced_accuracy']:.1%} balanced accuracy. To remove slow waves, use "
-            "experiment=imagery, a recipe that filters them out."
-        )
+    names_by_score: dict[str, list[str]] = {}
+    for run in runs:
+        eyes = run.summary.get("eyes")
+        if eyes:
+            score = (
+                "On the same folds, eye movements alone, measured as slow waves at "
+                f"{eyes['channels']}, score {eyes['balanced_accuracy']:.1%} balanced accuracy"
+            )
+            names_by_score.setdefault(score, []).append(run.name)
+    if not names_by_score:
+        return
+    print(
+        "Slow waves are kept in the signal, so a score may come from eye movements. To filter out "
+        "slow waves, use experiment=imagery."
+    )
+    for score, names in names_by_score.items():
+        print(f"  {score} (for {format_list(names)})." if show_names else f"  {score}.")
 
 
 def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
@@ -162,11 +174,8 @@ def _log_training_notes(runs: list[Run]) -> None:
     """Log each note from training once. If only some runs have a note, their names are added."""
     run_names_by_note: dict[str, list[str]] = {}
     for run in runs:
-        # These notes were shown before training, or are shown below the scores.
-        shown_elsewhere = [*run.about["notes"], *_chance_cautions(run)]
-        for note in run.summary["notes"]:
-            if note not in shown_elsewhere:
-                run_names_by_note.setdefault(note, []).append(run.name)
+        for note in _training_notes(run):
+            run_names_by_note.setdefault(note, []).append(run.name)
     for note, names in list(run_names_by_note.items())[:_MAX_NOTES_SHOWN]:
         log.warning(note if len(names) == len(runs) else f"{format_list(names, 3)}: {note}")
     if len(run_names_by_note) > _MAX_NOTES_SHOWN:
@@ -174,6 +183,31 @@ def _log_training_notes(runs: list[Run]) -> None:
             f"{len(run_names_by_note) - _MAX_NOTES_SHOWN} more notes are not shown here. You can "
             "read them in each run's summary.json."
         )
+
+
+def _training_notes(run: Run) -> list[str]:
+    """Return the notes from a run's training, with each text only once.
+
+    A stored note may start with the fold and seed that it is about, as in "subject-1 seed 0: ".
+    Notes that differ only in that prefix become one note, which lists those folds and seeds.
+    """
+    # These notes were shown before training, or are shown below the scores.
+    shown_elsewhere = [*run.about["notes"], *_chance_cautions(run)]
+    fit_names = {fit.name for fit in run.fits}
+    fit_names_by_text: dict[str, list[str]] = {}
+    for note in run.summary["notes"]:
+        if note in shown_elsewhere:
+            continue
+        prefix, _, text = note.partition(": ")
+        if prefix in fit_names:
+            fit_names_by_text.setdefault(text, []).append(prefix)
+        else:
+            fit_names_by_text.setdefault(note, [])
+    notes = []
+    for text, names in fit_names_by_text.items():
+        is_about_whole_run = not names or set(names) == fit_names
+        notes.append(text if is_about_whole_run else f"{format_list(names, 3)}: {text}")
+    return notes
 
 
 def _print_reuse(runs: list[Run]) -> None:
@@ -259,9 +293,12 @@ def _format_score(metric: str, value: float | None) -> str:
 
 
 def _format_mean_and_std(metric: str, values: pd.Series) -> str:
-    """Format the subjects' values of a metric as "mean ± std". Chance shows only its mean."""
+    """Format the subjects' values of a metric as "mean ± std".
+
+    Only the mean is shown for the chance level, and for a single subject.
+    """
     mean = _format_score(metric, values.mean())
-    if metric == "chance":
+    if metric == "chance" or len(values) == 1:
         return mean
     return f"{mean} ± {_format_score(metric, values.std())}"
 
