@@ -117,11 +117,14 @@ class SelfAttention(Attention):
         """Compute each attention head's output, like `_attend`, but a few heads at a time.
 
         This is faster for long sequences on a CPU, because the data fits in the CPU's cache. `qkv`
-        contains the queries, keys and values, as (3, batch, head, time step, vector length).
+        contains the queries, keys and values, as (3, batch, head, time step, size). `size` is the
+        length of one query, key or value.
         """
-        q, k, v = qkv.mT.contiguous().flatten(1, 2).unbind()  # each (batch x head, size, step)
+        # `ChunkedAttention` needs time as the last axis, and one axis for the heads of all trials.
+        time_last = qkv.mT.contiguous()
+        q, k, v = time_last.flatten(1, 2).unbind()  # each (batch x head, size, time step)
         heads = ChunkedAttention.apply(q * self.scale, k, v, self.dropout.p)
-        return heads.unflatten(0, (-1, self.heads)).mT
+        return heads.unflatten(0, (-1, self.heads)).mT  # (batch, head, time step, size)
 
 
 class AdditiveAttention(Attention):
@@ -165,14 +168,14 @@ class AdditiveAttention(Attention):
         Args:
             items: The items, such as time steps, as (..., item, feature).
             context: Optional extra input (..., item, UNITS) to the hidden units, through which
-                other information can change the scores.
+                other information can change the scores. A layer built with `query=True` ignores
+                it, and makes its own context from a learned vector, `self.query`.
 
         Returns:
             The weights (..., item), which sum to one over the items.
         """
         hidden = self.project(items)
         if self.query is not None:
-            # This layer learns one context for all inputs, and ignores any that was passed in.
             context = self.project_query(self.query)
         if context is not None:
             hidden = hidden + context

@@ -10,12 +10,13 @@ from mi_lightning.models.layers.attention import AdditiveAttention, Attention
 
 
 class SliceAttention(Attention):
-    """Reduces a sequence to one vector, by attention over equal parts of each time step's vector.
+    """Reduces a sequence to one vector, by cutting each step's features into slices and averaging.
 
-    These parts are called slices.
+    For example, with `size=4`, the 12 features of a time step are cut into 3 slices of 4 features.
+    Each step becomes the attention-weighted mean of its slices, and the steps are then averaged.
 
-    The paper calls the slices electrodes and this attention spatial, but the slices are learned
-    features. Each step becomes the weighted mean of its slices, and the steps are then averaged.
+    The paper calls this "spatial attention" over "electrodes". However, a slice contains learned
+    features, and does not belong to an electrode.
 
     Args:
         size: The number of features in a slice, and in the result.
@@ -26,10 +27,11 @@ class SliceAttention(Attention):
     def __init__(self, size: int, fuse: bool) -> None:
         super().__init__()
         self.size = size
-        self.attends_over_time = fuse
+        self.attends_over_time = fuse  # The paper "fuses" attention over slices and over time.
         self.over_slices = AdditiveAttention(size, axis="feature")
-        if fuse:
+        if self.attends_over_time:
             self.over_time = AdditiveAttention(size)
+            # This layer turns the mean of a step's slices into an extra input for `over_time`.
             self.context = nn.Linear(size, AdditiveAttention.UNITS, bias=False)
             self.gate = nn.Linear(2 * size, size)
 
@@ -41,12 +43,14 @@ class SliceAttention(Attention):
         gate blends their plain mean with their attention-weighted mean.
         """
         slices = states.unflatten(2, (-1, self.size))  # (batch, step, slice, size)
-        steps = self.over_slices(slices)  # (batch, step, size)
-        plain_time_mean = steps.mean(1)
+        step_vectors = self.over_slices(slices)  # (batch, step, size)
+        plain_mean = step_vectors.mean(1)
         if not self.attends_over_time:
-            return plain_time_mean
-        # The unweighted mean of the slices is an extra input to the time attention and the gate.
-        slice_means = slices.mean(2)  # (batch, step, size)
-        weighted_time_mean = self.over_time(steps, context=self.context(slice_means))
-        gate = self.gate(torch.cat([weighted_time_mean, slice_means.mean(1)], 1)).sigmoid()
-        return gate * plain_time_mean + (1 - gate) * weighted_time_mean
+            return plain_mean
+
+        # The slices' mean without attention helps to weigh the steps, and to set the gate.
+        step_context = slices.mean(2)  # (batch, step, size)
+        attended_mean = self.over_time(step_vectors, context=self.context(step_context))
+        trial_context = step_context.mean(1)  # (batch, size)
+        gate = self.gate(torch.cat([attended_mean, trial_context], 1)).sigmoid()
+        return gate * plain_mean + (1 - gate) * attended_mean

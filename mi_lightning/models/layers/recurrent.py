@@ -65,6 +65,7 @@ class Recurrent(nn.Module):
         """
         with without_autocast(x):  # Not every CPU has a 16-bit LSTM.
             x = x.to(self.lstm.weight_ih_l0.dtype)  # type: ignore[arg-type]
+            # Peepholes are extra weights that let the gates read the cell. `nn.LSTM` has none.
             if self.peepholes is not None:
                 return self._run_with_peepholes(x, self.peepholes)
             if x.is_cuda and x.requires_grad and not self.training:

@@ -40,10 +40,13 @@ class Stem(nn.Module):
         There are `filters * multiplier` maps. Each is the output of one temporal filter and one
         spatial filter.
         """
-        # `spatial_first` gives the same result faster, by mixing the channels before filtering. It
-        # needs custom operations for a batch's statistics, and torch.compile does not allow those.
-        fast_path_is_impossible = standard_ops_only() and uses_batch_statistics(self.norm)
-        if fast_path_is_impossible or use_separate_input_layers(x):
+        # `spatial_first` gives the same result as the three layers, usually faster, by mixing the
+        # channels before filtering. It needs custom operations to compute a batch's statistics.
+        needs_custom_ops = uses_batch_statistics(self.norm)
+        forbids_custom_ops = standard_ops_only()  # true under torch.compile, for example
+        # Separate layers are preferred with `layers=literal`, and for few EEG channels on a GPU.
+        prefers_separate_layers = use_separate_input_layers(x)
+        if (needs_custom_ops and forbids_custom_ops) or prefers_separate_layers:
             x = self.temporal(F.pad(x, self.padding)[:, None])  # (batch, filter, channel, step)
             x = self.norm(x)
             return self.spatial(x)[:, :, 0]
