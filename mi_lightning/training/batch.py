@@ -44,4 +44,5 @@ def as_batch(batch: Any, n_classes: int) -> Batch:
     x, y, *_ = batch
     has_probabilities = y.shape[1:] == (n_classes,)
     target = y if has_probabilities else F.one_hot(y.flatten().long(), n_classes)
-    return Batch(x, target.float(), x.new_empty(len(x), 0))
+    no_domain = x.new_empty(len(x), 0)  # A pair does not give each trial's subject or session.
+    return Batch(x=x, target=target.float(), domain=no_domain)

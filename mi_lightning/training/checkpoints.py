@@ -41,8 +41,8 @@ def read_checkpoint(folder: Path | None, module: EEGModule) -> dict[str, Any] | 
             log.warning(
                 f"The training in {folder} starts again from its first epoch, because its "
                 "checkpoint cannot be used. An earlier release of mi-lightning wrote the "
-                "checkpoint, and in that release the objectives (extra losses) used a different "
-                "number of features. You do not need to do anything."
+                "checkpoint, and some of its saved weights have the wrong shape for this release. "
+                "You do not need to do anything."
             )
             return None
     return state
@@ -62,7 +62,7 @@ class CheckpointFile(TorchCheckpointIO):
         super().__init__()
         self.path = folder / CHECKPOINT if folder else None
         self.state = state
-        self._was_test_loaded = False
+        self._has_checked_loading = False  # Saving checks once that the file can be loaded.
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -80,8 +80,9 @@ class CheckpointFile(TorchCheckpointIO):
             return super().save_checkpoint(checkpoint, path, storage_options)
         checkpoint["hyper_parameters"] = dict(checkpoint["hyper_parameters"])
         storage.save("checkpoint", checkpoint, Path(path))
-        if not self._was_test_loaded and (checkpoint["callbacks"] or checkpoint["lr_schedulers"]):
-            self._was_test_loaded = True
+        may_contain_unsafe_objects = checkpoint["callbacks"] or checkpoint["lr_schedulers"]
+        if may_contain_unsafe_objects and not self._has_checked_loading:
+            self._has_checked_loading = True
             try:
                 storage.load("checkpoint", Path(path))
             except UserError:

@@ -106,7 +106,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         Raises:
             UserError: The data or a setting cannot be used. This is a kind of ValueError.
         """
-        clear_code_digest_cache()  # The user may have edited their classes since the last call.
+        clear_code_digest_cache()  # The user may have edited their Python files since the last fit.
         config = self._compose_config()
         settings = signal_settings({"sfreq": self.sfreq, "channels": self.channels})
         recording = in_memory(_check_input(X), settings)
@@ -132,9 +132,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.decoder_ = replace(decoder, about=decoder.about | {"data": {"source": "array"}})
         self.classes_ = classes
         self.n_features_in_ = len(decoder.channels)
-        # `predict` needs these two to read its input in the same way. `_arrays` holds the settings
-        # that a plain array cannot supply itself.
-        self._arrays = {"sfreq": recording.sfreq}
+        # `predict` must read its input in the same way. A plain array has no sampling rate, so
+        # store the rate, and also store whether the trials were cropped in time.
+        settings_for_arrays = {"sfreq": recording.sfreq}
+        self._arrays = settings_for_arrays  # Pickled classifiers depend on this attribute's name.
         self._is_cropped = trials.tmin != recording.start or config.data.tmax is not None
         return self
 
@@ -154,9 +155,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 f"{format_list(channels, 8)}, so X should be (trial, {len(channels)}, time)."
             )
         # Unlike MNE Epochs, a plain array has no sampling rate. It gets the rate that `fit` used.
-        array_settings = self._arrays
-        recording = in_memory(X, signal_settings(array_settings), channels)
-        settings = array_settings if recording.origin == ARRAY else {}
+        settings_for_arrays = self._arrays  # {"sfreq": the rate in Hz}
+        # Reading `X` checks it, and tells whether it is a plain array or Epochs.
+        recording = in_memory(X, signal_settings(settings_for_arrays), channels)
+        is_plain_array = recording.origin == ARRAY
+        settings = settings_for_arrays if is_plain_array else {}
         # If `fit` cropped its trials in time, these trials must start at the same time. A
         # classifier that was pickled by an earlier release lacks the attribute.
         if getattr(self, "_is_cropped", False):
@@ -270,23 +273,26 @@ def _cut_trials(
     selection = Selection(tmin=tmin, tmax=config.data.tmax, resample=config.data.resample)
     # These steps, such as filters, usually run on a continuous signal. Here each trial is filtered.
     filter_steps = config.preprocess.steps_before_cutting
-    trials = cut(recording, names, filter_steps, selection)
-    if len(trials.x) < len(y):
-        raise UserError(trials.notes[0])
-    for note in trials.notes:
+    cut_result = cut(recording, names, filter_steps, selection)
+    has_dropped_trials = len(cut_result.x) < len(y)
+    if has_dropped_trials:
+        what_is_wrong = cut_result.notes[0]  # The notes on unusable trials come first.
+        raise UserError(what_is_wrong)
+    for note in cut_result.notes:
         log.warning(note)
+    # A split never separates trials of the same group. Here each trial is a group of its own.
     numbers = np.arange(len(y))
     table = pd.DataFrame({"trial": numbers, "group": numbers, "label": np.array(classes)[y]})
     # Every table of trials has these columns. `official_test` marks a data set's own test trials.
     table = table.assign(subject="1", session="1", run="1", official_test=False, onset=np.nan)
     return Trials(
-        x=trials.x,
+        x=cut_result.x,
         y=y,
         table=table,
         channels=names,
         classes=classes,
-        sfreq=trials.sfreq,
+        sfreq=cut_result.sfreq,
         tmin=tmin,
-        eog=trials.eog,
-        fingerprints=np.array(trials.fingerprints),  # hashes that reveal copies of a trial
+        eog=cut_result.eog,
+        fingerprints=np.array(cut_result.fingerprints),  # hashes that reveal copies of a trial
     )

@@ -63,14 +63,14 @@ class CompiledPass:
         if len(x) != self.full_size:
             return uncompiled_pass(network, x)
         # Adversarial training needs the input's gradient, so it runs two backward passes for one
-        # forward pass. Two optimisations would let the first backward pass overwrite tensors that
-        # the second needs. CUDA graphs are therefore off in that case, and `donated_buffer` always.
+        # forward pass. With CUDA graphs, the first could overwrite tensors that the second needs.
         uses_cuda_graphs = x.is_cuda and self.backend == "inductor" and not x.requires_grad
         if uses_cuda_graphs:
             torch.compiler.cudagraph_mark_step_begin()
         try:
             with (
                 config.patch(recompile_limit=_MOST_COMPILATIONS),
+                # For the same reason, a backward pass must not reuse the saved tensors' memory.
                 autograd_config.patch(donated_buffer=False),
             ):
                 return _compiled(self.backend, uses_cuda_graphs)(network, x)

@@ -88,7 +88,7 @@ class EEGDataModule(LightningDataModule):
         # domain).
         self.domain: Tensor | None = None
         self.train: Batch | None = None
-        self._is_fitting = False
+        self._is_fitting = False  # While this is true, `test_dataloader` raises an error.
 
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         """Load the data that the overrides describe, split it, and preprocess one fold."""
@@ -114,7 +114,7 @@ class EEGDataModule(LightningDataModule):
         self.n_folds = len(folds)
         self.fold_name = folds[fold].name
         self._test_rows = folds[fold].test
-        self._digest = trials.digest
+        self._original_data_hash = trials.digest
         # `without_test` removes the test trials, so that the preprocessing cannot learn from them.
         return prepare_fold(config, trials, folds[fold].without_test())
 
@@ -128,13 +128,11 @@ class EEGDataModule(LightningDataModule):
             The preprocessed signal, as (trial, channel, time). It is empty if there are no test
             trials.
         """
-        if len(self.prepared.unlabelled):
-            # The config asked for this signal. So it is already loaded, and the mark is set.
-            return torch.from_numpy(self.prepared.unlabelled)
-        if not len(self._test_rows):
-            no_trials = self.prepared.unlabelled
-            return torch.from_numpy(no_trials)
-        # Set the mark for every decoder that is made from this data module from now on.
+        preloaded = self.prepared.unlabelled  # This is empty unless the config is transductive.
+        has_test_trials = len(self._test_rows) > 0
+        if len(preloaded) or not has_test_trials:
+            return torch.from_numpy(preloaded)
+        # The config is not transductive, so the decoders of this data module must be marked here.
         self.prepared.decoder_fields["about"]["transductive"] = True
         return self._load_test_trials().x
 
@@ -150,19 +148,22 @@ class EEGDataModule(LightningDataModule):
             return np.bincount(train.y, minlength=len(self.classes))
         # The count uses copies of the augmentations, so that the originals keep their state.
         augmentations = [deepcopy(original).cpu() for original in self.augmentations.values()]
-        source = self._as_batch(train.x, train.y, self.domain)
-        batches = TrainingLoader(source, augmentations, self.batch_size)
-        rows = torch.arange(len(train.y)).repeat(ceil(COUNTED_TRIALS / len(train.y)))
+        all_trials = self._as_batch(train.x, train.y, self.domain)  # domain: subjects or sessions
+        loader = TrainingLoader(all_trials, augmentations, self.batch_size)
+        n_repeats = ceil(COUNTED_TRIALS / len(train.y))
+        rows = torch.arange(len(train.y)).repeat(n_repeats)
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.default_generator.manual_seed(0)
-            targets = [batches.gather(part).target for part in rows.split(self.batch_size)]
-        return torch.cat(targets).sum(0).numpy()
+            labels = [loader.gather(part).target for part in rows.split(self.batch_size)]
+        # The labels are one-hot or blended rows (trial, class), so a column's sum is a count.
+        return torch.cat(labels).sum(0).numpy()
 
     def setup(self, stage: str) -> None:
-        """When training begins, lock the test trials and let the `EEGModule` set up its losses."""
+        """When training begins, forbid testing, and let the `EEGModule` set up its losses."""
         if stage != "fit":
             return
-        # Only `teardown` clears this, so the lock holds if a callback calls `trainer.test`.
+        # `test_dataloader` raises an error while this flag is set, even if a callback calls
+        # `trainer.test`. `teardown` clears the flag when training ends.
         self._is_fitting = True
         # Some losses build layers from the data, such as a small network that tells subjects apart.
         # The model's own `setup` would also build them, but a callback may copy the model before
@@ -172,9 +173,10 @@ class EEGDataModule(LightningDataModule):
             model.setup_from_data(self)
 
     def teardown(self, stage: str) -> None:
-        """When a fit ends, free the device's training trials and allow access to test trials."""
+        """When training ends, free the tensors of the training trials, and allow testing again."""
         if stage == "fit":
-            self.train, self._is_fitting = None, False
+            self.train = None  # These tensors may occupy GPU memory.
+            self._is_fitting = False
 
     def on_exception(self, exception: BaseException) -> None:
         """Clean up after a fit that failed, for which Lightning does not call `teardown`."""
@@ -220,17 +222,17 @@ class EEGDataModule(LightningDataModule):
                 "testing, such as protocol=within_session."
             )
         config = self.prepared.config
-        refusal = (
+        error_if_changed = (
             "The data has changed since this EEGDataModule was created, so its test trials may "
             "now include trials that were used for training. Create a new EEGDataModule, and fit "
             "again."
         )
+        filter_steps = config.preprocess.steps_before_cutting
         trials = load_unchanged(
-            config.data, config.preprocess.steps_before_cutting, self._digest, refusal
+            config.data, filter_steps, self._original_data_hash, error_if_changed
         )
-        x = apply_fitted(
-            np.asarray(trials.x[rows]), self.prepared.decoder_fields["steps"], trials.sessions(rows)
-        )
+        fitted_steps = self.prepared.decoder_fields["steps"]
+        x = apply_fitted(np.asarray(trials.x[rows]), fitted_steps, trials.sessions(rows))
         return self._on_device(x, trials.y[rows])
 
     def _on_device(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
@@ -289,7 +291,7 @@ class TrainingLoader:
                 if self.build_batch is None:  # Only one can build the batch, so the first is used.
                     self.build_batch = augmentation.draw
             else:
-                self.transforms.append((augmentation, _takes_target(augmentation)))
+                self.transforms.append((augmentation, _takes_labels(augmentation)))
 
     def __len__(self) -> int:
         return ceil(len(self.train.x) / self.global_batch_size)
@@ -308,16 +310,18 @@ class TrainingLoader:
 
     def gather(self, rows: Tensor) -> Batch:
         """Return the augmented batch of the training trials with the indices `rows`."""
-        if self.build_batch:  # One augmentation builds the whole batch from the indices.
+        # An augmentation may build the batch itself, because it needs all training trials. For
+        # example, `sr` adds new trials that it joins from segments of other trials.
+        if self.build_batch:
             batch = self.build_batch(rows)
         else:
             batch = Batch(*(tensor.index_select(0, rows) for tensor in self.train))
-        for augmentation, takes_target in self.transforms:
-            batch = _apply_augmentation(batch, augmentation, takes_target)
+        for augmentation, takes_labels in self.transforms:
+            batch = _apply_augmentation(batch, augmentation, takes_labels)
         return batch
 
 
-def _takes_target(augmentation: nn.Module) -> bool:
+def _takes_labels(augmentation: nn.Module) -> bool:
     """Return whether the augmentation's `forward` has a `target` argument for the labels."""
     return "target" in inspect.signature(augmentation.forward).parameters
 
@@ -325,19 +329,20 @@ def _takes_target(augmentation: nn.Module) -> bool:
 def _may_change_classes(augmentation: nn.Module) -> bool:
     """Return whether the augmentation may change how often each class occurs.
 
-    It may do so if it builds whole batches (it has a `draw` method), or if it receives the labels.
+    An augmentation that receives the labels may change them, as `mirror` turns left into right. One
+    with a `draw` method builds whole batches, so it may add trials of any class.
     """
     if hasattr(augmentation, "draw"):
-        # Segmentation and recombination (`SR`) is known to keep the classes' proportions.
+        # The built-in `SR` (segmentation and recombination) keeps the classes' proportions.
         return type(augmentation) is not SR
     # An augmentation that cannot work on this data stores the reason, and then does nothing.
     is_inactive = bool(getattr(augmentation, "no_effect_reason", None))
-    return _takes_target(augmentation) and not is_inactive
+    return _takes_labels(augmentation) and not is_inactive
 
 
-def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: bool) -> Batch:
+def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_labels: bool) -> Batch:
     """Apply one augmentation to a batch, and check that it keeps the batch's shapes."""
-    if takes_target:
+    if takes_labels:
         inputs = [batch.x, batch.target]
         outputs = augmentation(batch.x, batch.target)
     else:
@@ -351,7 +356,7 @@ def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: boo
             f"{format_list(expected)}, but it returned {format_list(shapes, 2)}. Change its "
             "forward method to return the same shapes as it receives."
         )
-    return batch._replace(x=outputs[0], target=outputs[1] if takes_target else batch.target)
+    return batch._replace(x=outputs[0], target=outputs[1] if takes_labels else batch.target)
 
 
 class EvaluationLoader:
@@ -371,6 +376,7 @@ class EvaluationLoader:
         return ceil(len(self.trials.x) / VALIDATION_BATCH)
 
     def __iter__(self) -> Iterator[Batch]:
+        """Yield batches of the signal, the labels, and any subject or session labels (`domain`)."""
         x_batches = self.trials.x.split(VALIDATION_BATCH)
         target_batches = self.trials.target.split(VALIDATION_BATCH)
         domain_batches = self.trials.domain.split(VALIDATION_BATCH)

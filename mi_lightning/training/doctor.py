@@ -35,21 +35,22 @@ def turn_off_random_layers(network: Network) -> None:
             layer.training = False
 
 
-def disagreement(name: str, device: str) -> float:
+def disagreement(model_name: str, device: str) -> float:
     """Measure the numerical error of a network's speed-optimised layers on a device.
 
     The reference is the same network with plain, unoptimised layers (called "literal"), in float64
     on the CPU.
 
     Args:
-        name: A choice of `model`.
+        model_name: The name of a built-in network, such as "eegnet".
         device: Where the fast layers run.
 
     Returns:
         The largest error in the logits or the gradients, divided by the largest reference value.
     """
     torch.manual_seed(0)
-    reference, x = _build_network(name, n_chans=3, n_times=384), torch.randn(4, 3, 384)
+    reference = _build_network(model_name, n_chans=3, n_times=384)
+    x = torch.randn(4, 3, 384)
     # Devices draw different random numbers, so dropout and stochastic pooling are turned off.
     turn_off_random_layers(reference)
 
@@ -57,7 +58,9 @@ def disagreement(name: str, device: str) -> float:
         """Return the logits, and the gradients of all parameters as one vector, on the CPU."""
         with using_layers(layers):
             logits = network(x)
-            gradients = torch.autograd.grad(logits.sin().sum(), list(network.parameters()))
+            # Any loss works. The sine gives each logit a different gradient, and needs no labels.
+            loss = logits.sin().sum()
+            gradients = torch.autograd.grad(loss, list(network.parameters()))
         return [logits.detach().cpu(), torch.cat([g.flatten() for g in gradients]).cpu()]
 
     found = logits_and_gradients(copy.deepcopy(reference).to(device), x.to(device), "fast")
@@ -66,34 +69,39 @@ def disagreement(name: str, device: str) -> float:
     return float(torch.stack(errors).max())
 
 
-def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -> float:
+def time_step(
+    model_name: str, n_chans: int, device: str, implementation: str, batch: int = 32
+) -> float:
     """Return the median seconds that a training step takes.
 
     Args:
-        name: A choice of `model`.
+        model_name: The name of a built-in network, such as "eegnet".
         n_chans: The number of channels. Each trial has 1,000 samples.
         device: Where the step runs.
-        way: "fast" for the optimised layers, "literal" for the unoptimised layers, or "compiled"
-            for `torch.compile`. The time for compiling is not included.
+        implementation: "fast" for this package's optimised layers, "literal" for torch's own
+            layers, or "compiled" for `torch.compile`. The time for compiling is left out.
         batch: The number of trials in the batch.
     """
-    network = _build_network(name, n_chans, 1000).to(device)
+    network = _build_network(model_name, n_chans, n_times=1000).to(device)
     optimizer = torch.optim.Adam(network.parameters())
     x, y = torch.randn(batch, n_chans, 1000, device=device), torch.arange(batch, device=device) % 2
-    training_pass = CompiledPass() if way == "compiled" else uncompiled_pass
+    is_compiled = implementation == "compiled"
+    training_pass = CompiledPass() if is_compiled else uncompiled_pass
 
     def step() -> float:
         """Run one training step, and return its duration in seconds."""
         started = time.perf_counter()
         optimizer.zero_grad()
-        loss = F.cross_entropy(training_pass(network, x)[1], y)
+        _, logits = training_pass(network, x)
+        loss = F.cross_entropy(logits, y)
         loss.backward()
         optimizer.step()
         loss.item()  # waits for the device
         return time.perf_counter() - started
 
-    with using_layers("auto" if way == "compiled" else way):
-        n_warm_up_steps = 3 if way == "compiled" else 1  # step 2 records the CUDA graph
+    with using_layers("auto" if is_compiled else implementation):
+        # torch.compile needs two slow steps: one to compile, and on a GPU one to record its calls.
+        n_warm_up_steps = 3 if is_compiled else 1
         for _ in range(n_warm_up_steps):
             warm_up_seconds = step()
         n_timed_steps = 3 if warm_up_seconds > 0.1 else 9  # Slow steps are repeated less often.

@@ -47,18 +47,20 @@ def failure_to_learn_notes(
         if kept_an_earlier_epoch and kept_loss < threshold:
             continue  # The kept weights have learnt, so the later epochs do not matter.
         last_loss = np.mean(losses[-3:])
-        opening = f"{member or 'The network'} did not learn its own training trials"
+        network = f"The network {member}" if member else "The network"
+        guessing = f"guessing gives a loss of {guessing_loss:.2f}"
         if last_loss >= threshold:
             notes.append(
-                f"{opening}: the loss ended at {last_loss:.2f}, and guessing gives "
-                f"{guessing_loss:.2f}. Try a different optim.lr, or a higher trainer.max_epochs."
+                f"{network} did not learn its own training trials: the loss ended at "
+                f"{last_loss:.2f}, and {guessing}. Try a different optim.lr, or a higher "
+                "trainer.max_epochs."
             )
         elif kept_an_earlier_epoch:  # The network did learn, but only after that epoch.
             notes.append(
-                f"{opening} by epoch {kept_epoch}, whose weights were kept: the loss was "
-                f"{kept_loss:.2f}, and guessing gives {guessing_loss:.2f}. Later epochs had a "
-                "lower training loss, but they were not kept because their validation score was "
-                f"no better. Raise optim.min_epochs above {kept_epoch} to keep a later epoch, or "
-                "train on more data."
+                f"{network} did not learn in time: it keeps the weights of epoch {kept_epoch}, "
+                f"when its training loss was still {kept_loss:.2f}, and {guessing}. Later epochs "
+                "had a lower training loss, but they were not kept because their validation score "
+                f"was no better. Raise optim.min_epochs above {kept_epoch} to keep a later epoch, "
+                "or train on more data."
             )
     return notes

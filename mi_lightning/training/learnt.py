@@ -67,53 +67,62 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
     tested = np.concatenate([fold.test for fold in folds])
     if not len(tested):
         return []
-    sessions, notes = _session_names(trials)[tested], []
-    title = (
-        config.pretrain.title if isinstance(config.pretrain, FromSavedDecoder) else "pretrain.data"
-    )
-    for record in _pretraining_records(config, trials):
+    test_sessions = _session_names(trials)[tested]  # the session of each test trial
+    source_name = "pretrain.data"
+    if isinstance(config.pretrain, FromSavedDecoder):
+        source_name = config.pretrain.title  # such as "the decoder at pretrain.path"
+    notes = []
+    for record in _pretraining_records(config, trials):  # one dict for each pre-training data set
+        # First test: if this is the run's own data set, was a test session used? A data set is
+        # recognised by the hash of its recordings, or in old decoder files by its name and path.
         has_same_hash = record["digest"] == trials.digest
         is_same_data = has_same_hash or record.get("origin") == _data_origin(config)
-        seen = np.isin(sessions, record["sessions"]) & is_same_data
+        was_seen = np.isin(test_sessions, record["sessions"]) & is_same_data
+        # Second test: is a test trial a copy of a used trial? Fingerprints hash single trials.
         if "fingerprints" in record and trials.fingerprints is not None:
-            seen |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
-        if seen.any():
+            was_seen |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
+        if was_seen.any():
+            seen_sessions = format_list(dict.fromkeys(test_sessions[was_seen]), 5)
             raise UserError(
-                f"The EEG signal of {format_list(dict.fromkeys(sessions[seen]), 5)}, which this "
-                f"run would test, is among the training trials of {title}. The test score would "
-                "be too high. Choose other data.subjects or test sessions, or set protocol=final "
-                "to train without testing."
+                f"The EEG signal of {seen_sessions}, which this run would test, is among the "
+                f"training trials of {source_name}. The test score would be too high. Choose other "
+                "data.subjects or test sessions, or set protocol=final to train without testing."
             )
         reason = None if is_same_data else _why_not_comparable(record, trials)
         if reason:
             notes.append(
-                f"The test trials cannot be checked against the training trials of {title}, "
-                f"because {reason}. Make sure that these training trials include none of this "
-                "run's test trials, or the score will be too high."
+                "This run's test trials cannot be checked for overlap with the training trials of "
+                f"{source_name}. {reason} Make sure yourself that no test trial was used in "
+                "pre-training, or the score will be too high."
             )
     return list(dict.fromkeys(notes))
 
 
 def _why_not_comparable(record: Record, trials: Trials) -> str | None:
-    """Return why `trials` cannot be compared with the trials in a record, or None if they can.
+    """Return why `trials` cannot be compared with pre-training trials, or None if they can.
 
-    `record` describes the trials that were used in pre-training. Trials are compared by their
-    fingerprints, which are short hashes of their signal.
+    `record` describes the pre-training trials. It may come from an old file of a saved decoder, and
+    then lack some information. Trials are compared by their fingerprints, which are short hashes of
+    their signal. The reason is given in whole sentences, for a message.
     """
     if "fingerprints" not in record:
         return (
-            "the decoder does not record its trials, and its training data can no longer be found"
+            "The decoder does not record its trials, and its training data can no longer be found."
         )
-    # One kind of fingerprint is made from the central channels C3 and C4 alone, so it can compare
-    # data with different channels. Records from earlier releases lack this kind.
-    if record.get("lacks_central"):
+    # A fingerprint of all channels can compare only data with the same channels. So a trial also
+    # has a fingerprint of C3 and C4 alone, except in a file from an earlier release.
+    lacks_c3_c4_fingerprints = record.get("lacks_central")
+    if lacks_c3_c4_fingerprints:
         if not same_channels(record["channels"], trials.channels):
             return (
-                "the decoder is from an earlier release, which can only compare data that has the "
-                "same channels"
+                "The decoder is from an earlier release, so the check needs data with exactly the "
+                "same channels."
             )
     elif not can_be_compared(record["channels"], trials.channels):
-        return "the two sets of trials have different channels, and do not both have C3 and C4"
+        return (
+            "The two data sets have different channels. The check then compares the signal at C3 "
+            "and C4, but one of these channels is missing."
+        )
     return None
 
 

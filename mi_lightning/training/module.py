@@ -45,8 +45,8 @@ class EEGModule(LightningModule):
 
     Args:
         model: The name of a network, an import path, or a torch module.
-        n_chans: The number of channels in a preprocessed trial. `**data.shape`, from an
-            `EEGDataModule`, supplies this argument and the next three.
+        n_chans: The number of channels in a preprocessed trial. An `EEGDataModule` has this
+            argument and the next three in its dict `shape`, so you can pass `**data.shape`.
         n_times: The number of samples in a preprocessed trial.
         n_outputs: The number of classes.
         sfreq: The sampling rate in Hz.
@@ -91,6 +91,7 @@ class EEGModule(LightningModule):
         self.shape: dict[str, Any] = sizes | {"sfreq": float(sfreq)}
         # A recipe is a network's name and arguments, from which a checkpoint can rebuild it.
         recipe = model.recipe if isinstance(model, Network) else None
+        # `self.optim` holds the optimiser's settings, such as `lr`. It is not the optimiser itself.
         self.optim, hparams = hyperparameters.resolve_arguments(
             recipe or model, objectives, settings
         )
@@ -104,7 +105,9 @@ class EEGModule(LightningModule):
             self.network.train()  # A pretrained network inside it may be in eval mode.
             hparams["model"] = self.network.recipe
         self.save_hyperparameters(hparams | self.shape)
-        self._frozen_layers = self._freeze_body() if self.optim.body_lr_scale == 0 else []
+        # `body_lr_scale` multiplies the learning rate of any pretrained weights.
+        freezes_pretrained = self.optim.body_lr_scale == 0
+        self._frozen_layers = self._freeze_pretrained_weights() if freezes_pretrained else []
         # The function that runs the network in training. `compile=true` replaces it.
         self.training_pass: TrainingPass = uncompiled_pass
         n_features = self.network.n_features
@@ -119,7 +122,7 @@ class EEGModule(LightningModule):
         self.metrics = EpochMetrics(sizes["n_outputs"])
         self._epoch_row: dict[str, float] = {}
 
-    def _freeze_body(self) -> list[nn.Module]:
+    def _freeze_pretrained_weights(self) -> list[nn.Module]:
         """Freeze the pretrained weights, and return the batch norms with no trainable weights."""
         for name in self.network.pretrained_names:
             self.network.get_parameter(name).requires_grad_(False)
@@ -307,17 +310,17 @@ class EEGModule(LightningModule):
 
     def _parameter_groups(self) -> list[Any]:
         """Return all parameters, in two groups if pretrained weights have their own `lr`."""
-        if not self._body_has_own_rate:
+        if not self._pretrained_has_own_rate:
             return list(self.parameters())
-        body = dict.fromkeys(
+        pretrained = dict.fromkeys(
             self.network.get_parameter(name) for name in self.network.pretrained_names
         )
-        others = [parameter for parameter in self.parameters() if parameter not in body]
+        others = [parameter for parameter in self.parameters() if parameter not in pretrained]
         rate = self.optim.lr * self.optim.body_lr_scale
-        return [{"params": others}, {"params": list(body), "lr": rate}]
+        return [{"params": others}, {"params": list(pretrained), "lr": rate}]
 
     @property
-    def _body_has_own_rate(self) -> bool:
+    def _pretrained_has_own_rate(self) -> bool:
         """Whether the network has pretrained weights that train at a learning rate of their own."""
         return bool(self.network.pretrained_names) and self.optim.body_lr_scale not in (0, 1)
 
@@ -403,7 +406,7 @@ class EEGModule(LightningModule):
         if not trainer.lr_scheduler_configs and self.optim.schedule != "constant":
             rate = learning_rate(self.optim, self.history, n_epochs)
             trainer.optimizers[0].param_groups[0]["lr"] = rate
-            if self._body_has_own_rate:
+            if self._pretrained_has_own_rate:
                 trainer.optimizers[0].param_groups[1]["lr"] = rate * self.optim.body_lr_scale
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -463,8 +466,10 @@ class EEGModule(LightningModule):
             cls = type(getattr(self.network, "module", None))
             model = {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
         fitted = FittedNetwork(deepcopy(self.network).float().cpu().eval(), model | data.shape)
-        # For a user's class, saving must first check that these arguments rebuild the network.
-        fitted.is_ready_made = is_import_path(model["name"])
+        # A network of a user's class may be "ready made": built by the user, perhaps with other
+        # arguments. Saving then first checks that the stored arguments rebuild the same network.
+        is_user_class = is_import_path(model["name"])
+        fitted.is_ready_made = is_user_class
         decoder = data.prepared.decoder(fitted)
         # The decoder records hashes of the user's source files. Add those of the network's class.
         source_hashes = decoder.about["code"]
@@ -494,8 +499,8 @@ def _call_objective(objective: nn.Module, step: ForwardPass) -> tuple[Tensor, Te
     is_pair = isinstance(terms, tuple | list) and len(terms) == 2
     if not is_pair or any(getattr(term, "ndim", 0) or term is None for term in terms):
         raise UserError(
-            f"{type(objective).__name__}.forward must return two single numbers: the loss to log, "
-            "and the loss to add to the total training loss (usually the first number times a "
-            "weight)."
+            f"The forward method of the objective {type(objective).__name__} must return a pair "
+            "of scalars: the loss to log, and the loss to add to the total training loss (usually "
+            "the first scalar times a weight)."
         )
     return torch.as_tensor(terms[0], device=step.logits.device), terms[1]

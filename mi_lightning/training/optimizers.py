@@ -7,23 +7,22 @@ import torch
 from mi_lightning.config.objects import instantiate
 from mi_lightning.config.training import Optim
 
-# These keys of `optim.scheduler` are for Lightning, and not for the scheduler's constructor.
-_LIGHTNING_DEFAULTS = {"interval": "epoch", "frequency": 1, "monitor": "val/loss"}
-
 
 def make_optimizers(optim: Optim, parameters: list[Any], precision: str, clips: bool) -> Any:
     """Build the optimiser and any scheduler, in the form that `configure_optimizers` returns.
 
     Args:
-        optim: The settings.
+        optim: The settings. `optim.name` chooses Adam or AdamW, unless `optim.optimizer` is set.
+            That is a dict with the class and the arguments of any other optimiser.
         parameters: The parameters to train, or torch's groups of them.
         precision: The Trainer's precision, such as "16-mixed".
         clips: Whether the Trainer clips gradients.
     """
     if optim.optimizer:
-        decay = {"weight_decay": optim.weight_decay} if optim.weight_decay else {}
-        spec = decay | optim.optimizer | {"lr": optim.lr}
-        optimizer = instantiate(spec, "optim.optimizer", parameters)
+        defaults = {"weight_decay": optim.weight_decay} if optim.weight_decay else {}
+        optimizer_settings = defaults | optim.optimizer
+        optimizer_settings["lr"] = optim.lr
+        optimizer = instantiate(optimizer_settings, "optim.optimizer", parameters)
     else:
         adam_class = torch.optim.AdamW if optim.name == "adamw" else torch.optim.Adam
         beta1, beta2 = optim.betas
@@ -37,7 +36,12 @@ def make_optimizers(optim: Optim, parameters: list[Any], precision: str, clips: 
         )
     if not optim.scheduler:
         return optimizer
-    spec = dict(optim.scheduler)
-    stepping = {key: spec.pop(key, default) for key, default in _LIGHTNING_DEFAULTS.items()}
-    scheduler = instantiate(spec, "optim.scheduler", optimizer)
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **stepping}}
+    scheduler_settings = dict(optim.scheduler)
+    # These three keys are for Lightning, which calls the scheduler, and not for its constructor.
+    lightning_settings = {
+        "interval": scheduler_settings.pop("interval", "epoch"),
+        "frequency": scheduler_settings.pop("frequency", 1),
+        "monitor": scheduler_settings.pop("monitor", "val/loss"),
+    }
+    scheduler = instantiate(scheduler_settings, "optim.scheduler", optimizer)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **lightning_settings}}

@@ -53,7 +53,7 @@ def matching_classes(wanted: Sequence[str], known: Sequence[str]) -> list[int] |
 
 def dataset_title(number: int) -> str:
     """Return the name that messages use for the data set at index `number` of `pretrain.data`."""
-    return f"set {number + 1} of pretrain.data"
+    return f"data set {number + 1} of pretrain.data"
 
 
 def load_datasets(config: Config, sfreq: float) -> list[Trials]:
@@ -138,15 +138,15 @@ def load_pretraining_pool(config: Config, trials: Trials) -> Trials:
         order.
     """
     sets, n_times = load_datasets(config, trials.sfreq), trials.x.shape[-1]
-    converted_channels = (
-        config.preprocess.cap_channels
-    )  # None unless preprocessing converts the channels
-    channels = tuple(converted_channels or trials.channels)
-    descriptions = []
+    # Preprocessing may convert the recorded channels to another set of electrodes.
+    channels = tuple(config.preprocess.cap_channels or trials.channels)
+    descriptions = []  # They identify the data sets in the cache's key.
     for dataset in sets:
-        recordings_hash = dataset.digest
-        cut_trials_hash = dataset.content_digest(np.arange(len(dataset.y)))
-        descriptions.append((recordings_hash, cut_trials_hash, dataset.channels, dataset.classes))
+        raw_recordings_hash = dataset.digest
+        filtered_trials_hash = dataset.content_digest(np.arange(len(dataset.y)))
+        descriptions.append(
+            (raw_recordings_hash, filtered_trials_hash, dataset.channels, dataset.classes)
+        )
     key = repr((descriptions, channels, n_times, trials.classes))
     if key not in _pool_cache:  # Every fit of a run asks for the same pool.
         _pool_cache.clear()
@@ -185,7 +185,7 @@ def _join_datasets(
                 f"No trial of {dataset_title(number)} can be used. That data set has the classes "
                 f"{format_list(trials.classes)}, but your main data has {format_list(classes)}. "
                 "Pre-training uses only the classes of your main data, and this data set has none "
-                f"of them. Remove set {number + 1} from pretrain.data."
+                f"of them. Remove data set {number + 1} from pretrain.data."
             )
         matrix = cap_conversion(trials.channels, channels).matrix.astype(np.float32)
         signals.append(matrix @ trials.x[is_kept, :, :n_times])
@@ -198,7 +198,9 @@ def _join_datasets(
         n_groups += int(trials.table["group"].max()) + 1
     x, table = np.concatenate(signals), pd.concat(tables, ignore_index=True)
     x.flags.writeable = False  # All fits share this array.
-    digests = b"".join(hashlib.sha256(trial.data).digest()[:16] for trial in x)
+    # Hashes of each trial and of all recordings let a later run tell whether its data is the same.
+    trial_hashes = b"".join(hashlib.sha256(trial.data).digest()[:16] for trial in x)
+    recordings_hash = hashlib.sha256("".join(trials.digest for trials in sets).encode()).hexdigest()
     return Trials(
         x=x,
         y=pd.Index(classes).get_indexer(table["label"]).astype(np.int64),
@@ -207,6 +209,6 @@ def _join_datasets(
         classes=classes,
         sfreq=sets[0].sfreq,
         tmin=sets[0].tmin,
-        digest=hashlib.sha256("".join(trials.digest for trials in sets).encode()).hexdigest(),
-        signal_digests=np.frombuffer(digests, np.uint8).reshape(-1, 16),
+        digest=recordings_hash,
+        signal_digests=np.frombuffer(trial_hashes, np.uint8).reshape(-1, 16),  # (trial, byte)
     )

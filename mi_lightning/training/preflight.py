@@ -58,15 +58,16 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     if not len(folds[0].train):  # A pre-trained decoder is used without more training.
         return notes
     shape, ch_names = _model_input(config, trials)  # `shape` is a dict: n_chans, n_times, ...
-    _check_transductive_steps(config, trials)
+    _check_steps_declare_use_of_test_signal(config, trials)
     has_pretrained_weights = False
     with _preserving_torch_seed(config):
-        for model in members(config.model):
+        for model in members(config.model):  # one model, or each model of an ensemble
             if registry_of(model) is CLASSICAL:
                 CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
             if not is_network(model):
                 continue
             network = models.create(**model, **shape, ch_names=ch_names)
+            # A network's `recipe` is the name and the arguments that a saved decoder would store.
             name_and_arguments = network.recipe or model
             check_can_be_saved_and_rebuilt(network, name_and_arguments | shape)
             has_pretrained_weights = has_pretrained_weights or bool(network.pretrained_names)
@@ -95,19 +96,18 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
 
 def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the input sizes and channel names for a model, without fitting the preprocessing."""
-    converted_channels = (
-        config.preprocess.cap_channels
-    )  # None unless preprocessing converts the channels
-    channels = tuple(converted_channels or trials.channels)
+    # The preprocessing step `cap` converts the recorded channels to another set of electrodes.
+    channels = tuple(config.preprocess.cap_channels or trials.channels)
     shape: dict[str, Any] = {
         "n_chans": len(channels),
         "n_times": trials.x.shape[-1],
         "n_outputs": len(trials.classes),
         "sfreq": trials.sfreq,
     }
-    # Leave out the step that converts the channels, because `channels` is already its output.
+    # Leave out the `cap` step (the one with a `channels` key), because it is handled above.
     settings = [step for step in config.preprocess.steps_after_cutting if not step.get("channels")]
     steps = build_steps(settings, trials.sfreq, channels)
+    # A step such as CSP replaces the electrodes with mixtures of them, which have no names.
     if any(step.replaces_channels for step in steps):
         channels = tuple(f"component {row + 1}" for row in range(len(channels)))
     return shape, channels
@@ -121,12 +121,14 @@ def _augmentation_notes(
         config.augment, **shape, ch_names=ch_names, class_names=classes
     )
     notes = []
-    builders = [name for name, one in augmentations.items() if hasattr(one, "draw")]
-    for name in builders[1:]:
+    # An augmentation with a `draw` method creates whole batches. Only the first of them is used.
+    batch_builders = [name for name, one in augmentations.items() if hasattr(one, "draw")]
+    for unused in batch_builders[1:]:
+        used = batch_builders[0]
         notes.append(
-            f"The augmentation {name} has no effect. Like {builders[0]}, it builds each batch "
-            "itself from all training trials, in a method called 'draw'. Only one augmentation can "
-            f"do that, and {builders[0]} comes first. Remove {builders[0]} or {name} from augment."
+            f"The augmentation '{unused}' has no effect. Only one augmentation can create the "
+            f"training batches (with a draw method), and the augmentation '{used}' already does "
+            "so. Remove one of the two from augment."
         )
     for name, augmentation in augmentations.items():
         reason = getattr(augmentation, "no_effect_reason", None)
@@ -193,7 +195,7 @@ def _preserving_torch_seed(config: Config) -> AbstractContextManager[None]:
     return torch.random.fork_rng(devices=[])
 
 
-def _check_transductive_steps(config: Config, trials: Trials) -> None:
+def _check_steps_declare_use_of_test_signal(config: Config, trials: Trials) -> None:
     """Refuse a user's preprocessing step that sets `self.transductive` only in its constructor.
 
     A transductive step uses the signal of all test trials, which a live decoder cannot do. Reports
@@ -205,10 +207,11 @@ def _check_transductive_steps(config: Config, trials: Trials) -> None:
             step = STEPS.build(name, arguments, sfreq=trials.sfreq, ch_names=trials.channels)
             if step.transductive:
                 raise UserError(
-                    f"The preprocessing step {name} sets self.transductive in its constructor, "
-                    "which means that it uses the signal of all test trials. mi-lightning must "
-                    "know this before it builds the step, to mark the scores as transductive. Make "
-                    "transductive a class attribute, or an argument of the constructor."
+                    f"The preprocessing step {name} is transductive (it uses the signal of all "
+                    "test trials), but this shows only after its constructor has run. mi-lightning "
+                    "must know it earlier, to mark the scores as transductive. Add the class "
+                    "attribute transductive = True, or give the constructor an argument named "
+                    "transductive."
                 )
 
 
@@ -255,11 +258,13 @@ def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
     So it also runs if the config has extra Trainer settings, `optim.optimizer` or
     `optim.scheduler`.
     """
-    network = next(filter(is_network, members(config.model)), None)
+    all_models = members(config.model)  # one model, or each model of an ensemble
+    network = next(filter(is_network, all_models), None)
     # `dry_run` tests the network and the scikit-learn estimators by other means.
     tested_elsewhere = [model["name"] for model in (network, *_estimators(config)) if model]
+    python_class_names = config.classes  # A user's class is named by its import path.
     has_user_classes = any(
-        is_import_path(name) for name in config.classes if name not in tested_elsewhere
+        is_import_path(name) for name in python_class_names if name not in tested_elsewhere
     )
     extra_trainer_settings = config.trainer.model_extra  # pydantic's name for undeclared keys
     has_extra_settings = network and (

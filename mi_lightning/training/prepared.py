@@ -90,7 +90,7 @@ def describe_decoder(
     """Return the fields of a `Decoder` that describe its input and how it was trained.
 
     These are all its fields except the two that are fitted: `steps` (the preprocessing) and
-    `model`. A decoder that is reused from the cache also gets these fields afresh.
+    `model`. They are also used to update a decoder that is reused from the cache.
 
     Args:
         config: The training run's settings.
@@ -106,6 +106,7 @@ def describe_decoder(
         "sfreq": trials.sfreq,
         "tmin": trials.tmin,
         "n_times": trials.x.shape[-1],
+        # These steps, such as filters, run on the continuous signal before it is cut into trials.
         "continuous": config.preprocess.steps_before_cutting,
         "adapt": config.adapt,
         "about": {
@@ -114,7 +115,7 @@ def describe_decoder(
             "preprocess": config.preprocess.steps,
             "code": code_digests(model_names + step_names).sources,  # hashes of the user's files
             "transductive": config.transductive,
-            "learnt": seen_data(config, trials, fold),  # which trials training has used
+            "learnt": seen_data(config, trials, fold),  # the trials that the model learnt from
             "notes": notes,
         },
     }

@@ -22,7 +22,7 @@ TIMEOUT_VARIABLE = "MI_LIGHTNING_RANK_MINUTES"
 _DEFAULT_TIMEOUT_MINUTES = 15
 # This holds a second process group with a long timeout. The other ranks wait in it while rank 0
 # downloads data, cuts trials, or waits for the store of fits.
-_long_timeout: dict[str, Any] = {}
+_extra_groups: dict[str, Any] = {}
 
 
 def _distributed() -> Any:
@@ -57,7 +57,7 @@ def broadcast_from_rank_zero(value: T) -> T:
     box = [value]
     if _has_process_group():
         # Rank 0 may be busy for hours, such as with a download. So wait with a long timeout.
-        _distributed().broadcast_object_list(box, group=_long_timeout.get("group"))
+        _distributed().broadcast_object_list(box, group=_extra_groups.get("long_wait"))
     return box[0]
 
 
@@ -102,7 +102,8 @@ def join_process_group(init_method: str = "env://") -> None:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     n_ranks, own_rank = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
     dist.init_process_group(backend, init_method, _timeout(), n_ranks, own_rank)
-    _long_timeout["group"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
+    # The first process may need hours to download data. The others wait for it in this group.
+    _extra_groups["long_wait"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
     atexit.register(_destroy_process_group)
 
 

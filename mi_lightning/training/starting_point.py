@@ -40,8 +40,8 @@ def pretrains_on_other_data(config: Config) -> bool:
     """Return whether training starts from a saved decoder, or pre-trains on other data sets."""
     if not isinstance(config.pretrain, FromSavedDecoder | FromDatasets):
         return False
-    # Only a network can be fine-tuned. Any other model ignores the pre-training, unless the
-    # pre-trained model is used as it is (`protocol.calibration_trials=0`).
+    # Only a network can be fine-tuned. Any other model can use pre-training only if the run has no
+    # training trials of its own (`protocol.calibration_trials=0`), so that nothing is fine-tuned.
     return config.has_network or config.has_zero_calibration_trials
 
 
@@ -60,19 +60,20 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
     Returns:
         The changed config, and notes on the changes. Load the trials again with the new config.
     """
-    # `cap_channels` is the electrode set that preprocessing converts the data to, if it does so.
-    own_channels = config.preprocess.cap_channels or trials.channels
+    # Preprocessing may already convert the recorded channels to another set of electrodes.
+    converted_channels = config.preprocess.cap_channels
+    own_channels = converted_channels or trials.channels
     if isinstance(config.pretrain, FromSavedDecoder):
-        decoder, title = saved_decoder(config), config.pretrain.title
+        decoder = saved_decoder(config)
+        source_name = config.pretrain.title  # such as "the decoder at pretrain.path"
         channels = _converted_channels(decoder) or decoder.channels
         sfreq, n_times = decoder.sfreq, decoder.n_times
-        require_overlap(trials.channels, channels, title)
+        require_overlap(trials.channels, channels, source_name)
     else:
-        sets, title = other_datasets.load_datasets(config, trials.sfreq), "pretrain.data"
-        channels = config.preprocess.cap_channels or other_datasets.common_channels(
-            own_channels, sets
-        )
-        sfreq, n_times = trials.sfreq, min(dataset.x.shape[-1] for dataset in sets)
+        datasets = other_datasets.load_datasets(config, trials.sfreq)
+        source_name = "pretrain.data"
+        channels = converted_channels or other_datasets.common_channels(own_channels, datasets)
+        sfreq, n_times = trials.sfreq, min(dataset.x.shape[-1] for dataset in datasets)
 
     preprocess = config.preprocess
     if not same_channels(channels, own_channels):
@@ -82,7 +83,8 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
     if sfreq != trials.sfreq:
         data_changes["resample"] = sfreq
         notes.append(
-            f"The data is resampled from {trials.sfreq:g} to {sfreq:g} Hz, to match {title}."
+            f"The data is resampled from {trials.sfreq:g} to {sfreq:g} Hz, because this run starts "
+            f"from a model that was pre-trained at {sfreq:g} Hz ({source_name})."
         )
     seconds = n_times / sfreq
     own_seconds = trials.x.shape[-1] / trials.sfreq
@@ -91,14 +93,15 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
             data_changes["window"] = seconds
         else:
             data_changes["tmax"] = trials.tmin + seconds
-            # The subject goes on imagining after the new `tmax`. Record when the imagery ends, so
-            # that this time is not taken for rest. A trial that ends before the cue has no imagery.
+            # The subject still imagines the movement in the part that is cut off. Record where
+            # that part ends, so that no trial of the class "rest" is taken from it.
             old_tmax = trials.tmin + own_seconds
-            if old_tmax > 0:
+            ended_after_cue = old_tmax > 0
+            if ended_after_cue:
                 data_changes["imagery_end"] = config.data.imagery_end or old_tmax
         notes.append(
             f"The length of each trial is cut from {own_seconds:g} to {seconds:g} s, to match "
-            f"{title}."
+            f"{source_name}."
         )
     changes = {"data": config.data.model_copy(update=data_changes), "preprocess": preprocess}
     return config.model_copy(update=changes), notes
@@ -127,22 +130,22 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     partly_reused = _partly_reused_networks(config, decoder, trials)
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
-    if (
-        config.has_zero_calibration_trials
-    ):  # The saved decoder is used as it is, without fine-tuning.
+    uses_decoder_without_training = config.has_zero_calibration_trials
+    if uses_decoder_without_training:
         n_models = len(single_models(decoder.model))  # more than one if it is an ensemble
         n_usable = len(_usable_members(decoder, trials))
         if n_usable < n_models:
             notes.append(
-                f"Only {n_usable} of the {n_models} models in {title} can be used without "
-                "training. The other models are omitted, because they need "
-                f"{_describe_input(decoder)}."
+                f"{_capitalise(title)} is an ensemble. Only {n_usable} of the {n_models} models in "
+                "it can be used without training, so the run leaves out the rest. "
+                f"{_describe_mismatch(decoder, trials)}"
             )
     elif partly_reused:
+        noun = "network" if len(partly_reused) == 1 else "networks"
         notes.append(
-            f"Some layers of {format_list(partly_reused)} in {title} cannot be reused, because "
-            f"they need {_describe_input(decoder)}. These layers start from new weights, and the "
-            "other layers keep their trained weights."
+            f"Some layers of the {noun} {format_list(partly_reused)} cannot reuse the weights from "
+            f"{title}. {_describe_mismatch(decoder, trials)} These layers start from new weights, "
+            "and the other layers keep their trained weights."
         )
     if decoder.tmin != trials.tmin:
         notes.append(
@@ -175,13 +178,14 @@ def _partly_reused_networks(config: Config, decoder: Decoder, trials: Trials) ->
 def channel_conversion_notes(config: Config, trials: Trials) -> list[str]:
     """Return a note on how the trials' channels are converted, or [] if they are not.
 
-    The `cap` preprocessing step converts the recorded channels to another set of channels.
+    Preprocessing may convert the recorded channels to another set of electrodes.
     """
-    cap = config.preprocess.cap_channels
-    if not cap:
+    target_channels = config.preprocess.cap_channels
+    if not target_channels:
         return []
-    how = cap_conversion(trials.channels, tuple(cap)).describe()
-    return [f"To convert the data's {len(trials.channels)} channels, the run {how}."]
+    conversion = cap_conversion(trials.channels, tuple(target_channels))
+    actions = conversion.describe()  # such as "copies the shared channels C3, C4"
+    return [f"To convert the data's {len(trials.channels)} channels, the run {actions}."]
 
 
 def saved_decoder(config: Config) -> Decoder:
@@ -204,11 +208,10 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
     Args:
         config: The run's settings.
         decoder: The saved decoder.
-        member: The member's index in the ensemble. If `n` saved networks match the member, it gets
-            the one at index `member % n`.
+        member: The index of the model in the run's ensemble.
 
     Raises:
-        UserError: The decoder has no network with that member's name and arguments.
+        UserError: The decoder has no network with that model's name and arguments.
     """
     assert isinstance(config.pretrain, FromSavedDecoder)
     model = members(config.model)[member]
@@ -219,31 +222,49 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
         if complete_model(_configurable_arguments(network.arguments)) == model
     ]
     if not matching:
+        raise UserError(_no_matching_network_message(config, decoder, model["name"]))
+    # If several saved networks match, the ensemble's models take them in turn: 0, 1, 0, 1, ...
+    return matching[member % len(matching)]
+
+
+def _no_matching_network_message(config: Config, decoder: Decoder, model_name: str) -> str:
+    """Return the error message for a saved decoder that has no weights for the run's model."""
+    assert isinstance(config.pretrain, FromSavedDecoder)
+    if config.pretrain.name == "starter":
+        source = "the pre-trained decoder that comes with mi-lightning (pretrain=starter)"
+        advice = (
+            "Use experiment=imagery, which selects the networks of that decoder, and do not change "
+            "any model settings."
+        )
+    else:
+        source = config.pretrain.title
         advice = (
             "Use the model and the model arguments from the config.yaml of the run that trained "
             "the decoder."
         )
-        if config.pretrain.name == "starter":
-            advice = "Use experiment=imagery, and do not change any model settings."
-        held = format_list(dict.fromkeys(n.arguments["name"] for n in networks(decoder.model)))
-        raise UserError(
-            f"{_capitalise(config.pretrain.title)} contains {held or 'no network'}, but not this "
-            f"model ({model['name']} with this run's arguments), so it has no weights to start "
-            f"from. {advice}"
-        )
-    return matching[member % len(matching)]
+    saved_names = dict.fromkeys(network.arguments["name"] for network in networks(decoder.model))
+    if not saved_names:
+        reason = "That decoder contains no neural network, and only a network can be fine-tuned."
+        advice = "Choose a decoder that contains a network, or set pretrain=none."
+    elif model_name in saved_names:
+        reason = "That decoder has this network, but with different model arguments."
+    else:
+        noun = "network" if len(saved_names) == 1 else "networks"
+        reason = f"That decoder has weights only for the {noun} {format_list(saved_names)}."
+    return f"This run's model, {model_name}, cannot start from {source}. {reason} {advice}"
 
 
 def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
     """Adapt a saved decoder to the run's channels and classes, without training it.
 
-    The decoder may be an ensemble of several models. Those that would need new weights for the
-    run's trial length or classes are left out.
+    Each network keeps only its outputs for the run's classes. The decoder may be an ensemble of
+    several models. Those that would need training for the run's trial length or classes are left
+    out.
 
     Args:
         decoder: The saved decoder that the run starts from.
-        config: The run's settings. The run's `cap` step, which converts the channels, replaces the
-            decoder's own `cap` step.
+        config: The run's settings. If they convert the recorded channels to other electrodes, that
+            conversion becomes the decoder's first step. The decoder's own conversion is removed.
         trials: The run's trials.
     """
     steps = decoder.steps
@@ -253,47 +274,73 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
     if target_channels:
         conversion = cap_conversion(trials.channels, tuple(target_channels))
         steps = [SpatialMap(conversion.matrix), *steps]
-    # This also reduces each network's output layer to the run's classes.
-    weights, usable = zip(*_usable_members(decoder, trials), strict=True)
-    if len(usable) == 1:
-        return replace(decoder, steps=steps, model=usable[0])
-    ensemble = Ensemble(list(usable), np.divide(weights, sum(weights)))
+    vote_weights, models = zip(*_usable_members(decoder, trials), strict=True)
+    if len(models) == 1:
+        return replace(decoder, steps=steps, model=models[0])
+    ensemble = Ensemble(list(models), np.divide(vote_weights, sum(vote_weights)))
     return replace(decoder, steps=steps, model=ensemble)
 
 
 def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predictor]]:
-    """Return (ensemble weight, model) for each model that needs no more training for `trials`."""
+    """Return those models of a saved decoder that can predict `trials` without more training.
+
+    This is for a run that has no training trials (`protocol.calibration_trials=0`).
+
+    Returns:
+        Pairs of a model's weight in the ensemble's vote, and the model. A network keeps only its
+        outputs for the classes of `trials`.
+
+    Raises:
+        UserError: No model can be used.
+    """
     n_times = trials.x.shape[-1]
-    class_indices = matching_classes(trials.classes, decoder.classes)
-    has_same_classes = class_indices == list(range(len(decoder.classes)))
     usable: list[tuple[float, Predictor]] = []
-    for weight, model in single_models(decoder.model):
+    for vote_weight, model in single_models(decoder.model):
         if isinstance(model, FittedNetwork):
-            network, reinitialised = transfer(model, decoder.classes, trials.classes, n_times)
-            if not reinitialised:
-                usable.append((weight, network))
-        elif has_same_classes and n_times == decoder.n_times:
-            usable.append((weight, model))
+            # `transfer` rebuilds the network for the new classes and trial length. Any tensor that
+            # cannot be copied into the new network is left untrained.
+            network, untrained_tensors = transfer(model, decoder.classes, trials.classes, n_times)
+            if not untrained_tensors:
+                usable.append((vote_weight, network))
+        elif _has_same_classes(decoder, trials) and n_times == decoder.n_times:
+            usable.append((vote_weight, model))
     if not usable:
         raise UserError(
             "With protocol.calibration_trials=0 the saved decoder is used as it is, without "
-            f"training. So this run must have {_describe_input(decoder)}. Change data.tmax or "
-            "data.events to match, or set protocol.calibration_trials above 0."
+            f"training, but it does not fit this run's data. {_describe_mismatch(decoder, trials)} "
+            "Change the trial length with data.tmax or the classes with data.events, or set "
+            "protocol.calibration_trials above 0."
         )
     return usable
 
 
-def _describe_input(decoder: Decoder) -> str:
-    """Return a phrase for messages that gives the decoder's trial length and classes."""
-    return f"trials of {decoder.seconds:g} s, of the classes {format_list(decoder.classes)}"
+def _has_same_classes(decoder: Decoder, trials: Trials) -> bool:
+    """Return whether `trials` have the decoder's classes in the same order, in any spelling."""
+    class_indices = matching_classes(trials.classes, decoder.classes)
+    return class_indices == list(range(len(decoder.classes)))
+
+
+def _describe_mismatch(decoder: Decoder, trials: Trials) -> str:
+    """Return a sentence on how the length or classes of `trials` differ from the decoder's."""
+    in_decoder, in_run = [], []
+    n_times = trials.x.shape[-1]
+    if n_times != decoder.n_times:
+        in_decoder.append(f"trials of {decoder.seconds:g} s")
+        in_run.append(f"trials of {n_times / trials.sfreq:g} s")
+    if not _has_same_classes(decoder, trials):
+        in_decoder.append(f"the classes {format_list(decoder.classes)}")
+        in_run.append(f"the classes {format_list(trials.classes)}")
+    return (
+        f"The decoder was trained on {' and '.join(in_decoder)}, "
+        f"but this run has {' and '.join(in_run)}."
+    )
 
 
 def _check_datasets(config: Config, trials: Trials) -> list[str]:
     """Load the data sets in `pretrain.data`, and return notes on their channels and classes."""
     datasets = other_datasets.load_datasets(config, trials.sfreq)
-    joined = other_datasets.load_pretraining_pool(
-        config, trials
-    )  # the usable trials of all these data sets
+    # These are the usable trials of all the data sets, with the channels of the run's model.
+    joined = other_datasets.load_pretraining_pool(config, trials)
     n_channels = len(joined.channels)
     notes = []
     for number, dataset in enumerate(datasets):
@@ -301,8 +348,11 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
         notes += [f"In {title}: {note}" for note in dataset.notes]
         conversion = cap_conversion(dataset.channels, joined.channels)
         if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
-            actions = conversion.describe()  # a phrase that starts with a verb
-            notes.append(f"To convert the channels of {title}, pre-training {actions}.")
+            actions = conversion.describe()  # such as "copies the shared channels C3, C4"
+            notes.append(
+                f"The channels of {title} differ from those of this run's model, so the run "
+                f"converts that data set: it {actions}."
+            )
     n_left_out = sum(len(dataset.y) for dataset in datasets) - len(joined.y)
     if n_left_out:
         notes.append(
@@ -354,26 +404,24 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     Raises:
         UserError: The preprocessing differs, and the run uses the decoder without training.
     """
-    # The step that converts the channels (`cap`) may differ, so it is not compared.
-    decoder_steps = _steps_without_channel_conversion(decoder)
+    # A step that converts the channels to other electrodes may differ, so it is not compared.
+    decoder_steps = [_with_defaults(step) for step in _steps_without_channel_conversion(decoder)]
     if "preprocess" in decoder.about:
         run_steps = config.preprocess.without_cap_conversion().steps
     else:  # An old decoder records only the steps that run before trials are cut.
         run_steps = config.preprocess.steps_before_cutting
-    # An older decoder lacks the arguments that our steps have gained since.
-    decoder_steps = [
-        step | STEPS.complete(*class_and_arguments(step), "preprocess")
-        if step["name"] in STEPS
-        else step
-        for step in decoder_steps
-    ]
     # A filter that uses only past samples (`causal`) counts as the same filter.
     decoder_settings = [_without_causal(step) for step in decoder_steps]
-    has_same_steps = decoder_settings == [_without_causal(step) for step in run_steps]
+    run_settings = [_without_causal(step) for step in run_steps]
+    has_same_steps = decoder_settings == run_settings
     # Preprocessing may also adapt to a test session, by using all its trials or its earlier trials.
-    agree_on_all_trials = decoder.aligns_to_whole_session == config.preprocess.transductive
-    agree_on_earlier_trials = decoder.aligns_to_earlier_trials == config.preprocess.adaptive
-    is_identical = has_same_steps and agree_on_all_trials and agree_on_earlier_trials
+    run_aligns_to_whole_session = config.preprocess.transductive
+    run_aligns_to_earlier_trials = config.preprocess.adaptive
+    is_identical = (
+        has_same_steps
+        and decoder.aligns_to_whole_session == run_aligns_to_whole_session
+        and decoder.aligns_to_earlier_trials == run_aligns_to_earlier_trials
+    )
     if config.has_zero_calibration_trials and not is_identical:
         raise UserError(
             f"With protocol.calibration_trials=0 {title} is used as it is, so preprocess must be "
@@ -384,10 +432,34 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     if has_same_steps:
         return []
     return [
-        f"The preprocessing differs. {_capitalise(title)} was trained on "
-        f"{_describe_steps(decoder_steps)}, but this run fine-tunes it on "
-        f"{_describe_steps(run_steps)}. Use the same preprocessing, unless the change is intended."
+        f"The preprocessing differs in {_name_differing_steps(decoder_settings, run_settings)}. "
+        f"{_capitalise(title)} was trained on {_describe_steps(decoder_steps)}, but this run "
+        f"fine-tunes it on {_describe_steps(run_steps)}. Use the same preprocessing, unless the "
+        "change is intended."
     ]
+
+
+def _with_defaults(step: StepSettings) -> StepSettings:
+    """Return a preprocessing step's settings, with the default for each missing argument.
+
+    An old decoder lacks the arguments that were added to a built-in step in later releases. A
+    user's own step is returned unchanged.
+    """
+    is_built_in = step["name"] in STEPS
+    if not is_built_in:
+        return step
+    name, arguments = class_and_arguments(step)
+    return step | STEPS.complete(name, arguments, "preprocess")
+
+
+def _name_differing_steps(first: list[StepSettings], second: list[StepSettings]) -> str:
+    """Return where two unequal lists of preprocessing steps differ, such as "the step bandpass"."""
+    unshared = [step for step in first + second if step not in first or step not in second]
+    names = dict.fromkeys(step["name"] for step in unshared)
+    if not names:
+        return "the order or the number of its steps"
+    noun = "step" if len(names) == 1 else "steps"
+    return f"the {noun} {format_list(names)}"
 
 
 def _without_causal(step: dict[str, Any]) -> dict[str, Any]:
@@ -403,11 +475,16 @@ def _steps_without_channel_conversion(decoder: Decoder) -> list[StepSettings]:
 
     The `cap` step converts the recorded channels to another set of electrodes.
     """
-    steps_before_cutting = decoder.continuous  # These run on the signal before trials are cut.
-    # Old decoder files (formats 1 and 2) record no other steps.
-    steps = list(decoder.about.get("preprocess", steps_before_cutting))
+    # The first steps run on the continuous signal, before it is cut into trials.
+    steps_on_continuous_signal = decoder.continuous
+    is_old_file = "preprocess" not in decoder.about
+    if is_old_file:  # Formats 1 and 2 record only these first steps.
+        return list(steps_on_continuous_signal)
+    steps = list(decoder.about["preprocess"])
     if _converted_channels(decoder):
-        del steps[len(steps_before_cutting)]  # `cap` is always the first step after the cutting.
+        # The list is [steps on the continuous signal..., cap, other steps on the trials...].
+        cap_index = len(steps_on_continuous_signal)
+        del steps[cap_index]
     return steps
 
 
@@ -429,7 +506,8 @@ def _converted_channels(decoder: Decoder) -> list[str] | None:
 def _configurable_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return only those arguments of a saved network that a user can set in a config.
 
-    The others come from the data, such as `n_chans`, or are stored by `model.pretrained`.
+    The other arguments are filled in automatically. Most come from the data, such as `n_chans`.
+    `LOADED_KEY` holds the settings that were read together with a network's pre-trained weights.
     """
     automatic_keys = (*ARGUMENTS_FROM_DATA, LOADED_KEY)
     return {key: value for key, value in arguments.items() if key not in automatic_keys}

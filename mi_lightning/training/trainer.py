@@ -121,9 +121,8 @@ def fit_network(
             module, config.optim, config.trainer.max_epochs, seed, folder, state, on_epoch
         )
         if not fit_callback.is_finished:
-            _run_trainer(
-                _trainer_settings(config), data, fit_callback, CheckpointFile(folder, state)
-            )
+            checkpoint_file = CheckpointFile(folder, state)
+            _run_trainer(_trainer_settings(config), module, data, fit_callback, checkpoint_file)
             check_can_be_saved_and_rebuilt(module.network, arguments)
         prepared.train.notes += failure_to_learn_notes(
             {name: module.history}, data.class_counts, config.optim
@@ -151,11 +150,12 @@ def _trainer_settings(config: Config) -> schema.Trainer:
 
 def _run_trainer(
     config: schema.Trainer,
+    module: EEGModule,
     data: EEGDataModule,
     fit_callback: FitCallback,
     checkpoint_file: CheckpointFile,
 ) -> None:
-    """Build a Trainer and fit the callback's module, resuming from any checkpoint."""
+    """Build a Trainer and train `module` with it, resuming from any checkpoint."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def restore_signals(*_: object) -> None:
@@ -167,17 +167,16 @@ def _run_trainer(
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
-    # With a limit on the steps, Lightning assumes that a checkpoint was written in the middle of an
-    # epoch. So the limit is removed while a checkpoint is read, and restored when training starts.
-    step_limit: int
-
     def restore_signals_and_step_limit(trainer: Trainer, _: object) -> None:
-        """Restore the signal handlers and the Trainer's `max_steps`, as training starts."""
+        """Restore the signal handlers and the Trainer's `max_steps`, as training starts.
+
+        `step_limit` is the original `max_steps`. It is set below, once the Trainer is built.
+        """
         restore_signals()
         trainer.fit_loop.epoch_loop.max_steps = step_limit
 
     if config.sync_batchnorm and ranks.world_size() > 1:
-        synchronise(fit_callback.module.network)
+        synchronise(module.network)
     with isolated_lightning(), tempfile.TemporaryDirectory() as scratch:
         folder = fit_callback.folder or Path(scratch)
         on_start = LambdaCallback(on_train_start=restore_signals_and_step_limit)
@@ -185,12 +184,14 @@ def _run_trainer(
             config, folder, callbacks=[fit_callback, on_start], plugins=[checkpoint_file]
         )
         checkpoint_file.convert_old_format(trainer)
-        step_limit = trainer.max_steps
+        # With a limit on the steps, Lightning assumes that a checkpoint was written in the middle
+        # of an epoch. So remove the limit while the checkpoint is read. `on_start` restores it.
+        step_limit: int = trainer.max_steps
         if checkpoint_file.state:
             trainer.fit_loop.epoch_loop.max_steps = -1  # no limit
         resume_path = checkpoint_file.path if checkpoint_file.state else None
         try:
-            trainer.fit(fit_callback.module, datamodule=data, ckpt_path=resume_path)
+            trainer.fit(module, datamodule=data, ckpt_path=resume_path)
         except SystemExit as stop:
             # Lightning turns Ctrl-C into a SystemExit, so turn it back. Any other exit, such as
             # that of a Slurm job which restarts itself, is passed on.
@@ -279,7 +280,9 @@ def _ddp_arguments(strategy: Any) -> dict[str, Any]:
     """
     n_local_ranks = int(os.environ["LOCAL_WORLD_SIZE"])
     if isinstance(strategy, str):
-        strategy = DDPStrategy(find_unused_parameters=strategy.endswith("_true"))
+        # Lightning's name for DDP with this option is "ddp_find_unused_parameters_true".
+        find_unused_parameters = strategy.endswith("_true")
+        strategy = DDPStrategy(find_unused_parameters=find_unused_parameters)
     # This tells Lightning that the ranks exist, so that it does not run the command again.
     strategy.cluster_environment = TorchElasticEnvironment()
     n_nodes = ranks.world_size() // n_local_ranks

@@ -79,11 +79,11 @@ def _select_classes(
     n_per_class: int,
     class_indices: list[int] | None,
 ) -> Any:
-    """Keep only the entries of an output layer's tensor that belong to some of the EEG classes.
+    """Keep only those rows of an output layer's weights or biases that belong to chosen classes.
 
-    Usually each class has one entry along `axis`. A network with several output layers, such as
-    ATCNet with one for each time window, has `n_per_class` entries. Built-in networks store these
-    layer by layer, so two layers with the classes A and B give A, B, A, B.
+    The rows lie along `axis`, and each class has `n_per_class` of them. Usually that is one row.
+    But ATCNet, for example, has an output layer for each time window, and stores them one after the
+    other. With two such layers and the classes A and B, the rows are A, B, A, B.
 
     Returns:
         The tensor with only the classes in `class_indices`. The result is None if `class_indices`
@@ -95,6 +95,6 @@ def _select_classes(
     if class_indices is None or tensor.shape[axis] != n_per_class * n_classes:
         return None
     if n_per_class != 1 and is_import_path(trained.arguments["name"]):
-        return None  # A user's network may store its entries in any order.
+        return None  # A user's network may store its rows in any order.
     blocks = tensor.unflatten(axis, (n_per_class, n_classes))
     return blocks.index_select(axis + 1, torch.tensor(class_indices)).flatten(axis, axis + 1)

@@ -13,7 +13,6 @@ from mi_lightning.config.section import Positive
 from mi_lightning.training.batch import Batch
 from mi_lightning.training.objectives.objective import ForwardPass, Objective, Term
 
-# Only the gradient's sign is used. Scaling the loss keeps it from underflowing in half precision.
 _LOSS_SCALE = 1024
 
 
@@ -45,10 +44,13 @@ class Adversarial(Objective):
         Each value of a trial moves by `epsilon`, in the direction that raises the loss.
         """
         x = step.batch.x
+        # Scaling does not change the gradient's sign, but keeps it from becoming 0 in float16.
         (gradient,) = torch.autograd.grad(step.task_loss * _LOSS_SCALE, x, retain_graph=True)
         with frozen_statistics(step.network):
             logits = step.logits_of(x.detach() + self.epsilon * gradient.sign().nan_to_num())
         loss = step.criterion(logits, step.batch.target)
+        # The total already contains `task_loss`, the loss on the unchanged trials. Adding this
+        # difference makes it (1 - weight) * task_loss + weight * loss.
         return Term(logged=loss, added=self.weight * (loss - step.task_loss))
 
 

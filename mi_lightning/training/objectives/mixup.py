@@ -42,8 +42,9 @@ class Mixup(Objective):
         return Batch(blend(batch.x), blend(batch.target), blend(batch.domain))
 
     def forward(self, step: ForwardPass) -> Term:
-        """Return the blended batch's cross-entropy for logging, and add nothing to the loss.
+        """Return mixup's loss term, which logs the batch's cross-entropy and adds nothing to it.
 
-        The training loss already contains this cross-entropy.
+        `prepare` has blended the trials before the network ran. So the ordinary cross-entropy,
+        `step.task_loss`, is already the mixup loss, and the total loss already contains it.
         """
         return Term(logged=step.task_loss, added=0.0)

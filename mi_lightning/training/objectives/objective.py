@@ -112,8 +112,9 @@ class Objective(nn.Module):
                 an empty tensor.
 
         Returns:
-            None, or a tensor with one row for each training trial, such as its one-hot subject.
-            Each batch then has the rows of its trials in `batch.domain`.
+            None, or extra labels for the training trials, as a tensor (trial, column). Usually they
+            are each trial's one-hot subject or session, which domain adaptation calls its domain.
+            Each batch then carries the extra labels of its own trials in `batch.domain`.
         """
         return None
 
