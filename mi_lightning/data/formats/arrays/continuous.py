@@ -61,8 +61,8 @@ def fill_continuous(recording: ArrayRecording, content: Content) -> None:
 def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content) -> bool:
     """Remove the channels that contain times or trigger codes from `content.signal`.
 
-    Simulink and BrainFlow save times and triggers as if they were channels. They become the time
-    stamps and the markers, unless another variable already provides those.
+    Some programs, such as Simulink and BrainFlow, save times and triggers as if they were channels.
+    They become the time stamps and the markers, unless another variable already provides those.
 
     Returns:
         Whether the markers were read from one of the channels.
@@ -74,11 +74,13 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
     clock_rows, trigger_rows = _find_clock_and_trigger_rows(signal, content.channels)
     if clock_rows and content.timestamps is None:
         content.timestamps = signal[clock_rows[-1]].astype(float)
-        recording.variable_by_role["time"] = f"row {clock_rows[-1] + 1}"
+        recording.chosen_variables["time"] = f"row {clock_rows[-1] + 1}"
         add_measured_rate(recording, content)
 
     if not labels_name:
-        has_label_variable = any(values.size > 1 for _, values in recording.candidates("labels"))
+        has_label_variable = any(
+            values.size > 1 for _, values in recording.candidates_for("labels")
+        )
         label_rows = [] if has_label_variable else trigger_rows[-1:]
     elif labels_name in recording.variables:  # The user chose a variable, and not a channel.
         label_rows = []
@@ -86,7 +88,8 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
         label_rows = [row for row, name in enumerate(names) if name == labels_name]
     for row in label_rows:
         content.markers = column_markers(signal[row], content.effective_sfreq(recording.config))
-        content.used_settings.add("variables.labels")  # This also stands for `data.label_column`.
+        # Record that the setting had an effect. `data.label_column` is another name for it.
+        content.used_settings.add("variables.labels")
         content.notes.append(
             f"the labels are read from channel {names[row]}. To use another channel, set "
             "data.label_column to that channel."
@@ -97,6 +100,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
         content.signal = np.delete(signal, removed, axis=0)
         if content.channels:
             content.channels = np.delete(names, removed).tolist()
+        # `content.microvolts` is the factor that converts to µV. Each channel may have its own.
         if np.size(content.microvolts) == len(signal):
             content.microvolts = np.delete(content.microvolts, removed)
         content.notes.append(
@@ -129,47 +133,78 @@ def _find_clock_and_trigger_rows(
 
 
 def _add_events(recording: ArrayRecording, content: Content) -> None:
-    """Set `content.markers` from the file's variables of labels and onsets.
+    """Set `content.markers`, the events of a continuous signal, from the file's other variables.
 
-    The variables that may be labels are tried in turn, until one fits the signal. If the file has
-    onsets but no labels, the markers get empty labels.
+    If the file has onsets but no labels, the markers get empty labels.
 
     Raises:
-        UserError: If a variable has a name such as `labels`, but none fits the signal.
+        UserError: If a variable has a name such as `labels`, but does not fit the signal.
     """
     label_candidates = recording.label_candidates()
     onset_candidates = _onset_candidates(recording, label_candidates, content.signal.shape[-1])
-    for index, (name, values) in enumerate(label_candidates):
-        recording.record_role("labels", name, content)
-        if _try_adding_markers(name, values, onset_candidates, recording, content):
-            return
-        is_single_label = not values.ndim and values.dtype.kind in "Uiuf"
-        if is_single_label and index == 0 and not onset_candidates:  # It labels the whole signal.
-            seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
-            content.markers = [Marker(as_texts(values)[0], onset=0.0, duration=seconds)]
-            return
-        del recording.variable_by_role["labels"]
+    if _try_label_variables(label_candidates, onset_candidates, recording, content):
+        return
 
     # A signal with a name such as `left_hand` needs no labels, because its name is the label.
-    needs_labels = not recording.is_named_after_class
-    has_unusable_labels = needs_labels and bool(label_candidates)
-    if onset_candidates and not has_unusable_labels:
-        name, values = onset_candidates[0]
-        _place_markers([Marker("")] * len(values), name, values, recording, content)
-        # A single onset with a name such as `cue` means that the whole file is one trial.
-        if len(content.markers) == 1 and suggests_role(name, "cue"):
-            content.cue_time = content.markers[0].onset
-    elif has_unusable_labels and recording.candidate_names("labels"):
-        name, values = label_candidates[0]
+    if not label_candidates or recording.signal_name_is_label:
+        if onset_candidates:
+            name, onsets = onset_candidates[0]
+            _add_unlabelled_markers(name, onsets, recording, content)
+        return
+
+    # No candidate fits the signal. This is no error if it was only guessed from its values.
+    is_named_like_labels = bool(recording.candidate_names("labels"))
+    if is_named_like_labels:
+        name, labels = label_candidates[0]
         raise UserError(
-            f"{recording.path}: the labels '{name}' have the shape {values.shape}, which does not "
-            f"fit a continuous signal of shape {content.signal.shape}. Save a label for each "
-            "sample, or a row of (sample, code) for each cue. If another variable contains the "
-            "times of the cues, set data.variables.onsets to its name. If the matrix contains "
-            "trials one after another, list its axes in order, as in "
-            "'data.axes=[channel,trial,time]'. If each row is a whole trial, also list the "
-            "channels in data.channels."
+            f"{recording.path}: the labels '{name}' have the shape {labels.shape}, which does not "
+            f"fit a continuous signal of shape {content.signal.shape}. So the time of each label "
+            "is unknown. Follow the one line that describes your file:\n"
+            "- If another variable has the times of the cues, set data.variables.onsets to its "
+            "name.\n"
+            "- If each row is a channel, with all trials joined end to end, set "
+            "'data.axes=[channel,trial,time]' to cut the rows into trials.\n"
+            "- If each row is a trial, with all channels joined end to end, set "
+            "'data.axes=[trial,channel,time]' and list the channels in data.channels.\n"
+            "- Otherwise, save the labels again as a table with one row for each cue and two "
+            "columns: the cue's sample number and its code. One label for each sample also works."
         )
+
+
+def _try_label_variables(
+    label_candidates: list[NamedArray],
+    onset_candidates: list[NamedArray],
+    recording: ArrayRecording,
+    content: Content,
+) -> bool:
+    """Set `content.markers` from the first of `label_candidates` that fits the signal.
+
+    Each candidate is a variable's name and its values. The result is False if none fits.
+    """
+    for index, (name, values) in enumerate(label_candidates):
+        # The functions below look up this choice, so it is made before it is known to fit.
+        recording.use_variable_for("labels", name, content)
+        if _try_adding_markers(name, values, onset_candidates, recording, content):
+            return True
+        # A single number or word labels the whole signal, if it is the likeliest candidate.
+        is_text = values.dtype.kind == "U"
+        is_single_label = values.ndim == 0 and (is_text or is_numeric(values))
+        if is_single_label and index == 0 and not onset_candidates:
+            seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
+            content.markers = [Marker(as_texts(values)[0], onset=0.0, duration=seconds)]
+            return True
+        del recording.chosen_variables["labels"]  # The variable does not fit, so undo the choice.
+    return False
+
+
+def _add_unlabelled_markers(
+    name: str, onsets: np.ndarray, recording: ArrayRecording, content: Content
+) -> None:
+    """Set `content.markers` to an event with no label at each onset in the variable `name`."""
+    _place_markers([Marker("")] * len(onsets), name, onsets, recording, content)
+    # A single onset with a name such as `cue` means that the whole file is one trial.
+    if len(content.markers) == 1 and suggests_role(name, "cue"):
+        content.cue_time = content.markers[0].onset
 
 
 def _onset_candidates(
@@ -181,7 +216,7 @@ def _onset_candidates(
     """
     found_by_name = [
         (name, values.ravel())
-        for name, values in recording.candidates("onsets")
+        for name, values in recording.candidates_for("onsets")
         if _may_be_onsets(values, n_times)
     ]
     has_onset_vector = any(values.size > 1 for _, values in found_by_name)
@@ -282,7 +317,7 @@ def _place_markers(
     `onsets` contains the values of the variable `name`, one for each marker. A marker whose onset
     is NaN is dropped.
     """
-    recording.record_role("onsets", name, content)
+    recording.use_variable_for("onsets", name, content)
     seconds = onsets_in_seconds(
         onsets.astype(float), name, recording.first_index, content, recording.config, recording.path
     )

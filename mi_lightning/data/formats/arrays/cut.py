@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mi_lightning.data.formats import clock, ragged
 from mi_lightning.data.formats.arrays.labels import (
     is_trigger_channel,
     markers_from_labels,
@@ -16,7 +15,7 @@ from mi_lightning.data.formats.arrays.labels import (
 from mi_lightning.data.formats.arrays.per_trial import (
     ID_FIELDS,
     check_length,
-    seems_per_trial,
+    is_meant_per_trial,
     suggests_subject_or_group,
 )
 from mi_lightning.data.formats.arrays.roles import (
@@ -31,7 +30,9 @@ from mi_lightning.data.formats.arrays.roles import (
     suggests_role,
 )
 from mi_lightning.data.formats.arrays.timing import add_measured_rate, add_timestamps
+from mi_lightning.data.formats.clock import trial_start_in_samples
 from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError, UnusedNote
+from mi_lightning.data.formats.ragged import align_and_stack
 from mi_lightning.errors import UserError, format_list
 
 _AXES = ("trial", "channel", "time")
@@ -77,26 +78,30 @@ def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[s
         Each trial's subject, session and run, as far as the file provides them. An example for
         three trials is {"session": ["1", "1", "2"]}.
     """
-    ids: dict[str, list[str]] = {}
+    # `data.axes` may say that an axis of the array is the label, subject, session or run.
+    values_from_axes: dict[str, list[str]] = {}
     if isinstance(recording.signal, list):
         _stack_trial_list(recording, content)
     else:
         if recording.config.axes:
-            ids = _apply_configured_axes(recording, content)
+            values_from_axes = _apply_configured_axes(recording, content)
         else:
             _apply_inferred_axes(recording, content)
         _set_trial_start(recording, content)
     _remove_trigger_channels(content)
-    if "label" in ids:
-        content.markers = list(map(Marker, ids.pop("label")))
+    if "label" in values_from_axes:
+        content.markers = [Marker(label) for label in values_from_axes["label"]]
     else:
         _add_labels(recording, content)
-    for role in ID_FIELDS:
-        # If a setting such as `data.variables.subject` is set, `split_by_ids` applies it later.
-        if role not in ids and not recording.config.variable_for(role):
-            values = _find_id_vector(role, recording, content)
+
+    ids = {axis: values for axis, values in values_from_axes.items() if axis != "label"}
+    for id_field in ID_FIELDS:  # These are "subject", "session" and "run".
+        # A variable that the user chose, as in `data.variables.subject`, is read by a later step.
+        is_chosen_by_user = bool(recording.config.variable_for(id_field))
+        if id_field not in ids and not is_chosen_by_user:
+            values = _find_id_vector(id_field, recording, content)
             if values is not None:
-                ids[role] = values
+                ids[id_field] = values
     return ids
 
 
@@ -105,16 +110,22 @@ def _find_id_vector(role: str, recording: ArrayRecording, content: Content) -> l
 
     `role` is "subject", "session" or "run". The vector is recognised by its name, such as
     `sessions`.
+
+    Raises:
+        UserError: If the vector was probably meant to have a value for each trial, but is too short
+            or too long.
     """
     n_trials = len(content.signal)
-    vectors = [(name, values) for name, values in recording.candidates(role) if values.ndim == 1]
+    vectors = [
+        (name, values) for name, values in recording.candidates_for(role) if values.ndim == 1
+    ]
     vectors.sort(key=lambda vector: len(vector[1]) != n_trials)  # Those that fit come first.
     for name, values in vectors:
-        if len(values) == n_trials or seems_per_trial(values, n_trials):
+        if len(values) == n_trials or is_meant_per_trial(values, n_trials):
             check_length(name, values, n_trials, recording.path)
-            recording.record_role(role, name, content)
+            recording.use_variable_for(role, name, content)
             return as_texts(values)
-        note = f"'{name}' is not used, because it does not have a value for each trial."
+        note = f"the variable '{name}' is not used, because it lacks a value for each trial."
         content.notes.append(UnusedNote(note))
     return None
 
@@ -133,9 +144,9 @@ def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
     for name, value in recording.variables.items():
         if value is UNOPENED_PICKLE and suggests_subject_or_group(name):
             raise pickle_error(recording.path, name)
-        if name in recording.variable_by_role.values() or _TOOLBOX_FIELD.search(name):
+        if name in recording.chosen_variables.values() or _TOOLBOX_FIELD.search(name):
             continue
-        if suggests_role(name, "classes") or suggests_role(name, "rejected"):
+        if suggests_role(name, "classes") or suggests_role(name, "bad_trial_flags"):
             continue
         values = as_array(value)
         if values.ndim == 1:
@@ -163,24 +174,28 @@ def unfold_trials(recording: ArrayRecording, content: Content) -> np.ndarray:
     if set(axes) != set(_AXES) or not candidates:
         return signal
     _, labels = candidates[0]
-    if labels.ndim > 1 or recording.candidate_names("onsets"):
+    # Events with times belong to a continuous signal. A matrix of labels may include such times.
+    may_have_event_times = labels.ndim > 1 or recording.candidate_names("onsets")
+    if may_have_event_times:
         return signal
 
     n_trials = labels.size
-    # If the channels are the first or the last axis, the matrix's shape shows their number.
+    n_rows, n_columns = signal.shape
+    each_row_is_trial = n_rows == n_trials  # Such a row has all channels and all times.
     if axes[0] == "channel":
-        n_channels = signal.shape[0]
-    elif axes[-1] == "channel" and len(signal) != n_trials:
-        n_channels = signal.shape[1]
-    else:
+        n_channels = n_rows
+    elif axes[-1] == "channel" and not each_row_is_trial:
+        n_channels = n_columns
+    else:  # The channels share an axis with the times, so the shape does not show their number.
         n_channels = len(content.channels or recording.config.channels or ())
     if not n_channels:
         return signal
     n_times, remainder = divmod(signal.size, n_trials * n_channels)
     sizes = {"trial": n_trials, "channel": n_channels, "time": n_times}
     shape = [sizes[axis] for axis in axes]
-    keeps_an_axis = shape[0] == signal.shape[0] or shape[-1] == signal.shape[1]
-    if remainder == 0 and n_times > 1 and keeps_an_axis:
+    # One axis of the matrix must stay as it is, while the other one is divided into two axes.
+    divides_only_one_axis = shape[0] == n_rows or shape[-1] == n_columns
+    if remainder == 0 and n_times > 1 and divides_only_one_axis:
         return signal.reshape(shape)
     return signal
 
@@ -257,7 +272,7 @@ def _apply_inferred_axes(recording: ArrayRecording, content: Content) -> None:
             f"shape {shape}, with no axis of that length. Correct the names, or set "
             "data.variables.channels to the variable that contains the right names."
         )
-    orders = _keep_matching_orders(orders, shape, "time", recording.candidates("time"))
+    orders = _keep_matching_orders(orders, shape, "time", recording.candidates_for("time"))
     orders = _keep_matching_orders(orders, shape, "trial", recording.label_candidates())
     n_times = max(shape[order.time] for order in orders)
     orders = [order for order in orders if shape[order.time] == n_times]
@@ -310,17 +325,18 @@ def _stack_trial_list(recording: ArrayRecording, content: Content) -> None:
             f"{recording.path}: the trials of '{recording.signal_name}' differ in their number of "
             "channels. Save the same channels for every trial."
         )
-    start_samples = [0.0] * len(trials)
+    start_samples = [0.0] * len(trials)  # These count from each trial's time 0.
     for name in recording.candidate_names("time"):
         times = recording.variables[name]
         if isinstance(times, list) and list(map(np.size, times)) == [t.shape[1] for t in trials]:
-            start_samples = [clock.trial_start_in_samples(trial_times) for trial_times in times]
-            recording.record_role("time", name, content)
+            start_samples = [trial_start_in_samples(trial_times) for trial_times in times]
+            recording.use_variable_for("time", name, content)
             content.timestamps = times[0]
             break
     add_measured_rate(recording, content)
-    ragged.align_and_stack(trials, start_samples, content, recording.config)
-    if "time" not in recording.variable_by_role:
+    align_and_stack(trials, start_samples, content, recording.config)
+    has_time_vectors = "time" in recording.chosen_variables
+    if not has_time_vectors:
         _set_trial_start(recording, content)
 
 
@@ -360,7 +376,7 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
     # the time of day.
     starts = [
         value
-        for name, value in _scalar_candidates(recording, "start")
+        for name, value in _scalar_candidates(recording, "trial_start")
         if value < 0 or _is_tmin_or_xmin(name)
     ]
     cues = _scalar_candidates(recording, "cue")
@@ -375,34 +391,51 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
             f"the cue is {seconds:g} s after the start of each trial, according to '{name}'."
         )
     elif content.timestamps is not None:
-        start = clock.trial_start_in_samples(content.timestamps) / sfreq
-        half_sample = 0.5 / sfreq
-        has_samples_at_tmin = start - half_sample <= recording.config.tmin
-        if start <= 0 or has_samples_at_tmin:
-            content.trial_start_seconds = start
-        else:
-            content.notes.append(
-                f"the time stamps in '{recording.variable_by_role['time']}' start at {start:g} s, "
-                "which is later than data.tmin. These time stamps are therefore ignored, and time "
-                "0 is the first sample of each trial."
-            )
+        _set_trial_start_from_timestamps(content.timestamps, recording, content)
     else:
         _note_ignored_timing(recording, content)
 
 
+def _set_trial_start_from_timestamps(
+    timestamps: np.ndarray, recording: ArrayRecording, content: Content
+) -> None:
+    """Set `content.trial_start_seconds` to a trial's first time stamp, if that is plausible.
+
+    The setting `data.tmin` is the time after the cue from which the user wants each trial. Time
+    stamps that start after both the cue and that time probably do not count from the cue. They are
+    ignored, with a note.
+    """
+    sfreq = content.effective_sfreq(recording.config)
+    start_seconds = trial_start_in_samples(timestamps) / sfreq
+    half_sample = 0.5 / sfreq
+    includes_cue = start_seconds <= 0
+    includes_wanted_start = start_seconds - half_sample <= recording.config.tmin
+    if includes_cue or includes_wanted_start:
+        content.trial_start_seconds = start_seconds
+        return
+    content.notes.append(
+        f"the time stamps in '{recording.chosen_variables['time']}' start at {start_seconds:g} s, "
+        f"but data.tmin asks for samples from {recording.config.tmin:g} s. So the time stamps are "
+        "ignored, and time 0 is the first sample of each trial. If the time stamps do count from "
+        f"the cue, set data.tmin to {start_seconds:g} or later."
+    )
+
+
 def _is_tmin_or_xmin(name: str) -> bool:
-    """Return whether a variable is called `tmin` or `xmin`, the two likeliest names of a start."""
-    return name_rank(name, "start") in (0, 1)
+    """Return whether `name` is `tmin` or `xmin`, as MNE and EEGLAB call a trial's start time."""
+    # The usual names of that time are ranked from the likeliest, and these two come first.
+    tmin_rank, xmin_rank = 0, 1
+    return name_rank(name, "trial_start") in (tmin_rank, xmin_rank)
 
 
 def _scalar_candidates(recording: ArrayRecording, role: str) -> list[tuple[str, float]]:
     """Return the name and value of each single-number variable whose name suggests `role`.
 
-    For example, the name `tmin` suggests the role "start".
+    For example, the name `tmin` suggests the role "trial_start".
     """
     return [
         (name, float(values))
-        for name, values in recording.candidates(role)
+        for name, values in recording.candidates_for(role)
         if is_numeric(values) and not values.ndim
     ]
 
@@ -446,19 +479,24 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
             content.markers = time_locked_markers(
                 as_texts(values), samples, (n_trials, n_times), cue_sample
             )
-            recording.record_role("labels", name, content)
+            recording.use_variable_for("labels", name, content)
         elif has_label_per_trial:
-            recording.record_role("labels", name, content)
+            recording.use_variable_for("labels", name, content)
             content.markers = markers_from_labels(values, n_trials, recording, content)
             if has_latencies:
                 content.notes.append(
                     f"the events of '{name}' are matched to the trials in order: the first event "
-                    "labels the first trial, and so on. Their latencies do not fit the cut trials, "
-                    "so they are ignored."
+                    "labels the first trial, and so on. The events' latencies (times) are ignored, "
+                    "because they do not fit the cut trials."
                 )
         if content.markers:
             return
-    if candidates and recording.candidate_names("labels") and not recording.is_named_after_class:
+    # A signal with a name such as `left_hand` needs no labels, because its name is the label.
+    if not candidates or recording.signal_name_is_label:
+        return
+    # No candidate fits the trials. This is no error if it was only guessed from its values.
+    is_named_like_labels = bool(recording.candidate_names("labels"))
+    if is_named_like_labels:
         name, values = candidates[0]
         raise SettingMismatchError(
             f"{recording.path}: the signal was read as {n_trials} trials, with the shape "

@@ -21,15 +21,15 @@ def is_trigger_channel(values: np.ndarray) -> bool:
 def markers_from_labels(
     values: np.ndarray, n_trials: int, recording: ArrayRecording, content: Content
 ) -> list[Marker]:
-    """Make a marker, without an onset, for each trial or cue.
+    """Return each trial's or cue's label as a `Marker`. The markers' times are not set here.
 
     Args:
         values: A vector of labels, a one-hot matrix, or a matrix with the labels in one column.
             A matrix may be transposed.
         n_trials: The number of trials or cues.
-        recording: The signal that the labels belong to. The name of the labels' variable must
-            already be in its `variable_by_role`.
-        content: A note is added to it about anything that is inferred.
+        recording: The signal and the file's other variables. `recording.chosen_variables["labels"]`
+            must be the name of the variable that `values` comes from.
+        content: The result of reading the file so far. Any guess is explained in `content.notes`.
 
     Returns:
         The markers. If the file has a list of class names, a marker's text is the name of its
@@ -44,7 +44,7 @@ def markers_from_labels(
         return _markers_from_one_hot(rows, first_code, class_names, content)
     if rows.ndim == 2:
         # FieldTrip's `trialinfo` has the labels first, and MNE's events have them last.
-        is_fieldtrip = "trialinfo" in recording.variable_by_role["labels"]
+        is_fieldtrip = "trialinfo" in recording.chosen_variables["labels"]
         column, position = (0, "first") if is_fieldtrip else (-1, "last")
         content.notes.append(
             "the array that contains the labels has several columns. The labels are read from the "
@@ -52,13 +52,14 @@ def markers_from_labels(
         )
         rows = rows[:, column]
     codes = as_texts(rows)
-    names = _names_by_code(set(codes) - {""}, class_names, recording.first_index)
+    is_matlab = recording.first_index == 1
+    names = _names_by_code(set(codes) - {""}, class_names, is_matlab)
     return [Marker(names.get(code, code), aliases=(code,)) for code in codes]
 
 
 def _class_names_in_file(recording: ArrayRecording) -> list[str]:
     """Return the texts in a variable such as `class_names`, or [] if the file has none."""
-    for _, names in recording.candidates("classes"):
+    for _, names in recording.candidates_for("classes"):
         if not is_numeric(names):
             return as_texts(names)
     return []
@@ -87,19 +88,22 @@ def _markers_from_one_hot(
     return markers
 
 
-def _names_by_code(codes: set[str], class_names: list[str], first_index: int) -> dict[str, str]:
+def _names_by_code(codes: set[str], class_names: list[str], is_matlab: bool) -> dict[str, str]:
     """Map integer codes to the file's class names in order, or return {} if the match is unclear.
 
     For example, the codes 1 and 2 with the names `left` and `right` return {"1": "left", "2":
-    "right"}. `first_index` is 1 for a MATLAB file, and otherwise 0.
+    "right"}. `is_matlab` says whether the file is from MATLAB.
     """
     if not all(code.removeprefix("-").isdigit() for code in codes):
         return {}
     if len(codes) == len(class_names):
         return dict(zip(sorted(codes, key=int), class_names, strict=True))
-    # A recording may lack a class. In a MATLAB file, the codes are then taken as indices from 1.
-    by_index = {str(index): name for index, name in enumerate(class_names, first_index)}
-    return by_index if first_index == 1 and codes <= set(by_index) else {}
+    # A recording may lack a class. Only in a MATLAB file is it then clear which name each code has:
+    # the codes are positions in the list of names, counted from 1.
+    if not is_matlab:
+        return {}
+    name_by_position = {str(position): name for position, name in enumerate(class_names, 1)}
+    return name_by_position if codes.issubset(name_by_position) else {}
 
 
 def time_locked_markers(

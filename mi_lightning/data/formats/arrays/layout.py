@@ -41,7 +41,9 @@ _OBVIOUS_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
 
 def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -> list[Content]:
-    """Convert the variables of a MAT, NumPy or HDF5 file to recordings.
+    """Convert the variables of a MAT, NumPy or HDF5 file to a `Content` for each recording.
+
+    A `Content` is a signal with its channel names, sampling rate, unit and labels.
 
     Args:
         variables: The file's values by name, with dotted names for the fields of structs.
@@ -49,7 +51,7 @@ def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -
         config: The data settings, which may choose variables and describe the axes.
 
     Returns:
-        A recording for each signal in the file, and for each subject, session and run in a signal.
+        A `Content` for each signal in the file, and for each subject, session and run in a signal.
 
     Raises:
         NotARecording: If no variable is a signal.
@@ -60,10 +62,11 @@ def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -
             metadata[name.removeprefix(METADATA_PREFIX)] = value
         else:
             others[name] = value
-    recordings, notes = find_recordings(others, path, config)
+    # First group the raw variables by the signal that they belong to. Then interpret each group.
+    variable_groups, notes = find_recordings(others, path, config)
     contents = []
-    for recording in recordings:
-        contents += _build_contents(recording, metadata)
+    for signal_with_variables in variable_groups:
+        contents += _build_contents(signal_with_variables, metadata)
     contents[0].notes += notes
     return contents
 
@@ -84,12 +87,33 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
     _add_unit(recording, content)
     if _n_signal_axes(recording) == 2 and axes:  # The matrix may hold trials, one after another.
         recording.signal = unfold_trials(recording, content)
-    ids = {}
+    ids_per_trial = {}  # This gives each trial's subject, session and run, if the file has them.
     if _n_signal_axes(recording) == 2:
         fill_continuous(recording, content)
     else:
-        ids = fill_trials(recording, content)
+        ids_per_trial = fill_trials(recording, content)
+    _check_channel_count(recording, content)
 
+    if recording.signal_name_is_label:
+        _label_by_signal_name(recording, content)
+    else:
+        _name_after_signal(recording, content)
+    _apply_bci_competition_defaults(recording, content)
+    _note_chosen_variables(recording, content)
+    _note_missing_labels(recording, content)
+    _note_ignored_bad_trial_flags(recording, content)
+    if content.signal.ndim == 2:
+        return [content]
+    # A vector that nothing has used so far may still identify the trials' subjects or groups.
+    content.metadata = unused_vectors(recording) | metadata
+    return split_by_ids(content, ids_per_trial, recording.path, recording.config)
+
+
+def _check_channel_count(recording: ArrayRecording, content: Content) -> None:
+    """Check that the file's channel names and units match the signal's number of channels.
+
+    A wrong number of names is an error. A wrong number of units only makes the unit unknown.
+    """
     n_channels = content.signal.shape[-2]
     if content.channels and len(content.channels) != n_channels:
         raise SettingMismatchError(
@@ -99,18 +123,17 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
             "'data.axes=[time,channel]'.",
             "axes",
         )
-    if np.size(content.microvolts) not in (1, n_channels):
-        content.microvolts = np.nan  # The file's units do not fit the channels, so none is known.
-    if recording.is_named_after_class:
-        _label_by_signal_name(recording, content)
-    else:  # For example, `X_train` beside `X_test` gives a recording called `train`.
-        content.name_in_file = "_".join(recording.distinguishing_words)
-    _apply_bci_competition_defaults(recording, content)
-    _add_notes_on_variables(recording, content)
-    if content.signal.ndim == 2:
-        return [content]
-    content.metadata = unused_vectors(recording) | metadata
-    return split_by_ids(content, ids, recording.path, recording.config)
+    n_units = np.size(content.microvolts)  # These are the factors that convert the values to µV.
+    if n_units not in (1, n_channels):
+        content.microvolts = np.nan
+
+
+def _name_after_signal(recording: ArrayRecording, content: Content) -> None:
+    """Name the recording after the words in which its signal's name differs from the other signals.
+
+    For example, the signals `X_train` and `X_test` give the recordings `train` and `test`.
+    """
+    content.name_in_file = "_".join(recording.unshared_name_words)
 
 
 def _n_signal_axes(recording: ArrayRecording) -> int:
@@ -118,37 +141,48 @@ def _n_signal_axes(recording: ArrayRecording) -> int:
     return getattr(recording.signal, "ndim", 0)
 
 
-def _add_notes_on_variables(recording: ArrayRecording, content: Content) -> None:
-    """Tell the user which variables were chosen, unless that is obvious, and which were ignored."""
+def _note_chosen_variables(recording: ArrayRecording, content: Content) -> None:
+    """Tell the user which variables are read as signal, labels and onsets, unless it is obvious."""
     chosen = {"signal": recording.signal_name}
-    chosen |= {
-        role: n for role, n in recording.variable_by_role.items() if role in ("labels", "onsets")
-    }
+    for role, name in recording.chosen_variables.items():
+        if role in ("labels", "onsets"):
+            chosen[role] = name
     if any(name.lower() not in _OBVIOUS_NAMES for name in chosen.values()):
         roles = ",".join(f"{role}:{name}" for role, name in chosen.items())
         override = shlex.quote(f"data.variables={{{roles}}}")
         content.notes.insert(
             0,
-            f"the variables are used as if you had set {override}. If that is wrong, set "
-            "data.variables to the right names.",
+            f"the signal is read from the variable '{recording.signal_name}'. The full choice of "
+            f"variables is {override}. If it is wrong, set data.variables to the right names.",
         )
+
+
+def _note_missing_labels(recording: ArrayRecording, content: Content) -> None:
+    """If no labels were found, tell the user which unused variables might contain them."""
     unused = [
-        name
+        f"'{name}'"
         for name, value in recording.variables.items()
-        if name not in recording.variable_by_role.values() and as_array(value).size > 1
+        if name not in recording.chosen_variables.values() and as_array(value).size > 1
     ]
-    if unused and not content.markers:
-        note = (
-            "no labels were found in the file. These variables are not used: "
-            f"{format_list(unused, 12)}. If one of them contains the labels, set "
-            "data.variables.labels to its name."
-        )
-        content.notes.append(UnusedNote(note))
-    for name, flags in recording.candidates("rejected"):
-        if flags.shape == (len(content.markers),) and np.any(flags == 1):
+    if not unused or content.markers:
+        return
+    if len(unused) == 1:
+        advice = f"The variable {unused[0]} is not used. If it contains the labels"
+    else:
+        names = format_list(unused, 12)
+        advice = f"The variables {names} are not used. If one of them contains the labels"
+    note = f"no labels were found in the file. {advice}, set data.variables.labels to its name."
+    content.notes.append(UnusedNote(note))
+
+
+def _note_ignored_bad_trial_flags(recording: ArrayRecording, content: Content) -> None:
+    """If a variable such as `artifacts` marks trials as bad, say that they are still used."""
+    for name, flags in recording.candidates_for("bad_trial_flags"):
+        has_flag_per_trial = flags.shape == (len(content.markers),)
+        if has_flag_per_trial and np.any(flags == 1):
             content.notes.append(
-                f"'{name}' marks {np.sum(flags == 1)} trial(s) as bad. These marks are ignored, so "
-                "the trials are still used."
+                f"the variable '{name}' marks {np.sum(flags == 1)} trial(s) as bad. These marks "
+                "are ignored, so the trials are still used."
             )
 
 
@@ -165,37 +199,42 @@ def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
         and values.size in getattr(recording.signal, "shape", ())
         and all(map(is_clearly_electrode, as_texts(values)))
     )
-    for name, values in chain(recording.candidates("channels"), electrode_lists):
+    for name, values in chain(recording.candidates_for("channels"), electrode_lists):
         is_repeated_per_trial = values.ndim == 2 and (values == values[0]).all()
         channels = as_texts(values[0] if is_repeated_per_trial else values)
         if values.dtype.kind in "US" and _are_channel_names(name, channels, recording):
-            recording.record_role("channels", name, content)
+            recording.use_variable_for("channels", name, content)
             content.channels = channels
             return
 
 
 def _are_channel_names(name: str, texts: list[str], recording: ArrayRecording) -> bool:
-    """Return whether `texts`, the values of the variable `name`, are channel names.
+    """Return whether the variable `name`, which is named like channel names, really holds them.
 
-    Only a variable called `labels` or `names` is in doubt. Such a variable may contain the trials'
-    class labels, but FieldTrip, BioSig and EEGLAB use those names for channels.
+    A name such as `ch_names` is enough. But a variable called `labels` or `names` may hold either
+    channel names or the trials' classes, so its `texts` are examined too.
     """
-    is_in_doubt = re.fullmatch(r"(?i)labels?|names?", field_name(name))
-    if recording.config.variable_for("channels") or not is_in_doubt:
+    is_chosen_by_user = bool(recording.config.variable_for("channels"))
+    is_ambiguous = re.fullmatch(r"(?i)labels?|names?", field_name(name))
+    if is_chosen_by_user or not is_ambiguous:
         return True
+    is_in_channel_struct = "ch" in name.lower()  # An example is EEGLAB's `chanlocs.labels`.
+    # The FieldTrip toolbox calls its signal `trial`, and its channel names `label`.
     is_fieldtrip = field_name(recording.signal_name) == "trial"
-    if "ch" in name.lower() or is_fieldtrip:
+    if is_in_channel_struct or is_fieldtrip:
         return True
-    return len(set(texts)) == len(texts) and sum(map(may_be_electrode, texts)) > 0.4 * len(texts)
+    are_all_different = len(set(texts)) == len(texts)
+    n_electrode_names = sum(map(may_be_electrode, texts))
+    return are_all_different and n_electrode_names > 0.4 * len(texts)
 
 
 def _add_rate(recording: ArrayRecording, content: Content) -> None:
     """Set the sampling rate from the likeliest variable, which may be text such as `250Hz`."""
-    candidate = next(recording.candidates("sfreq"), None)
+    candidate = next(recording.candidates_for("sfreq"), None)
     if candidate is None:
         return
     name, values = candidate
-    recording.record_role("sfreq", name, content)
+    recording.use_variable_for("sfreq", name, content)
     content.sfreq = float(as_texts(values)[0].lower().removesuffix("hz") or "nan")
     if not 0 < content.sfreq < np.inf:
         raise UserError(
@@ -206,12 +245,12 @@ def _add_rate(recording: ArrayRecording, content: Content) -> None:
 
 
 def _add_unit(recording: ArrayRecording, content: Content) -> None:
-    """Set `content.microvolts` from a variable such as `unit`, if the file has one.
+    """Set `content.microvolts`, the factor that converts to µV, from a variable such as `unit`.
 
     Files from the Berlin BCI group (BBCI) have no such variable. Their integers are in steps of 0.1
     µV.
     """
-    for _, values in recording.candidates("unit"):
+    for _, values in recording.candidates_for("unit"):
         if not is_numeric(values):
             content.microvolts = [microvolts_in(unit) for unit in as_texts(values)]
             return
@@ -231,11 +270,12 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
     get that label. If there are none, one marker covers the whole signal. If the markers already
     show several classes, they are not changed.
 
-    The recording also gets a name that tells it apart from the file's other recordings.
+    The recording also gets a name, `content.name_in_file`, to tell it from others in the file.
     """
     cues = [marker for marker in content.markers if marker.text != "0"]  # Code 0 means no event.
-    if len({cue.text for cue in cues}) > 1:
-        content.name_in_file = "_".join(recording.distinguishing_words)
+    has_several_classes = len({cue.text for cue in cues}) > 1
+    if has_several_classes:  # So the signal's name is not a label after all.
+        _name_after_signal(recording, content)
         return
     marker = _marker_from_variable_name(recording.signal_name)
     if content.signal.ndim == 3:
@@ -245,17 +285,18 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
     else:
         seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
         content.markers = [marker._replace(onset=0.0, duration=seconds)]
-    # The class is left out of the recording's name: `left_train` and `right_train` give `train`.
+    # The class is now the label, so the name keeps only words such as `train` or `test`. For
+    # example, the signals `left_train` and `left_test` give the recordings `train` and `test`.
     content.name_in_file = "_".join(
-        word for word in recording.distinguishing_words if word in TRAIN_TEST_WORDS
+        word for word in recording.unshared_name_words if word in TRAIN_TEST_WORDS
     )
 
 
 def _marker_from_variable_name(name: str) -> Marker:
-    """Return a marker for the class that a signal's variable is named after.
+    """Turn a signal's `name`, such as `eeg_left_hand`, into the label of its trials.
 
-    Any consecutive words of the name become aliases, so the user may call the class `eeg_left_hand`
-    by the shorter names `left` or `left_hand`.
+    The label is returned as the text of a `Marker`. Its aliases are all series of consecutive words
+    in the name, so `data.events` may also call this label `left` or `left_hand`.
     """
     *struct_names, label = name.split(".")
     if struct_names and suggests_role(label, "signal"):  # In `left.signal`, the class is `left`.
@@ -269,16 +310,17 @@ def _apply_bci_competition_defaults(recording: ArrayRecording, content: Content)
     """Add the channels, rate, unit and class names that BCI Competition IV's MAT files omit."""
     if not competition.FILE_NAME.fullmatch(recording.path.name) or content.channels:
         return
-    data_set = "2" + recording.path.name[0].lower()
+    # A file such as `A01T.mat` is from data set 2a, and `B01T.mat` is from 2b.
+    data_set = "2a" if recording.path.name[0].upper() == "A" else "2b"
     channels = list(competition.CHANNELS[data_set])
-    if content.signal.ndim == 2:  # BNCI's copy is continuous, and includes the EOG.
+    if content.signal.ndim == 2:  # The continuous version of these files also has EOG channels.
         channels += ["EOG1", "EOG2", "EOG3"]
     if content.signal.shape[-2] != len(channels):
         return
     content.channels = channels
     content.sfreq = content.sfreq or recording.config.sfreq or 250.0
     if not recording.config.unit:
-        content.microvolts = 1.0
+        content.microvolts = 1.0  # This is the factor that converts to µV. The files store µV.
     content.notes.append(
         f"the file's name and number of channels match BCI Competition IV {data_set}, so the "
         "channel names, sampling rate and unit of that data set are used."

@@ -64,13 +64,16 @@ def find_recordings(
     """
     variables = _stack_channel_variables(variables)
     arrays = [name for name, value in variables.items() if _may_be_signal(name, value, config)]
-    signals, is_certain = _choose_signals(variables, arrays, path, config)
+    signals, were_guessed = _choose_signals(variables, arrays, path, config)
     recordings = _pair_with_variables(signals, variables, path, config)
     others = [name for name in variables if name not in signals]
+    # If the user chose the labels `test.y`, for example, the signal `train.x` is dropped.
     recordings = _keep_signals_of_requested_labels(recordings, others)
     if not config.variable_for("signal"):
-        recordings = _drop_duplicates(recordings, is_certain)
+        # A file may have the same EEG twice, such as raw and cleaned. Only one version is read.
+        recordings = _drop_duplicates(recordings, were_guessed)
 
+    # An array that is not read is reported only if it is large enough to be a signal.
     min_size = min(_total_size(recording.signal) for recording in recordings) / 10
     read = {recording.signal_name for recording in recordings}
     unread = [n for n in arrays if _total_size(variables[n]) > min_size and n not in read]
@@ -92,35 +95,40 @@ def _pair_with_variables(
     """
     common_words = set.intersection(*(set(split_words(name)) for name in signals))
     # For the signals `X_train` and `X_test`, these words are ("train",) and ("test",).
-    distinguishing_words = {
+    unshared_name_words = {
         name: tuple(word for word in split_words(name) if word not in common_words)
         for name in signals
     }
-    # A variable with such a word in its name belongs only to the signals with the same word.
-    pairing_words = TRAIN_TEST_WORDS.union(*distinguishing_words.values()) - _SIGNAL_WORDS
-    others = {name: value for name, value in variables.items() if name not in distinguishing_words}
-    pairing_words_by_variable = {name: set(split_words(name)) & pairing_words for name in others}
+    # A tag is a word that says which signal a variable is for, such as `train` in `y_train`. Words
+    # that only mean "signal", such as `eeg`, are not tags.
+    all_tags = TRAIN_TEST_WORDS.union(*unshared_name_words.values()) - _SIGNAL_WORDS
+    others = {name: value for name, value in variables.items() if name not in unshared_name_words}
+    tags_by_variable = {name: set(split_words(name)) & all_tags for name in others}
     # A rate or a list of channels that the user named serves every signal.
     shared_names = (config.variable_for("sfreq"), config.variable_for("channels"))
 
     recordings = []
     for signal_name in signals:
+        # A variable belongs to this signal if the signal's name has all of the variable's tags.
         signal_words = set(split_words(signal_name))
         own_variables = {
             name: value
             for name, value in others.items()
-            if name in shared_names or pairing_words_by_variable[name] <= signal_words
+            if name in shared_names or tags_by_variable[name].issubset(signal_words)
         }
-        own_words = distinguishing_words[signal_name]
-        differs_by_class = len(signals) > 1 and _suggests_class(" ".join(own_words), config)
+        # The name is a label if the signals differ in words such as `left` and `right`, or if it
+        # contains a name from `data.events`.
+        own_words = unshared_name_words[signal_name]
+        differs_by_label = len(signals) > 1 and _suggests_class(" ".join(own_words), config)
+        contains_event_name = bool(_event_names_in(signal_name, config))
         recording = ArrayRecording(
             signal_name=signal_name,
             signal=variables[signal_name],
             variables=own_variables,
             path=path,
             config=config,
-            distinguishing_words=own_words,
-            is_named_after_class=differs_by_class or bool(_event_names_in(signal_name, config)),
+            unshared_name_words=own_words,
+            signal_name_is_label=differs_by_label or contains_event_name,
         )
         recordings.append(recording)
     return recordings
@@ -138,13 +146,15 @@ def _keep_signals_of_requested_labels(
     labels_name = next((name for name in variable_names if name.lower() == requested), None)
     if labels_name is None:
         return recordings
+    # Each recording has only the variables whose names fit its signal, so `train.x` lacks `test.y`.
     kept = [recording for recording in recordings if labels_name in recording.variables]
     if not kept:
         signals = format_list(repr(recording.signal_name) for recording in recordings)
         raise UserError(
-            f"{recordings[0].path}: the name of the variable '{labels_name}' suggests that it "
-            f"belongs to another signal. So '{labels_name}' does not contain the labels of "
-            f"{signals}. Set data.variables.signal to the signal that it belongs to."
+            f"{recordings[0].path}: you chose the variable '{labels_name}' as the labels. But "
+            f"judging by the names, '{labels_name}' does not contain the labels of {signals}, "
+            "which would be read as the signal. Choose a signal and labels that belong together, "
+            "with data.variables.signal and data.variables.labels."
         )
     return kept
 
@@ -176,12 +186,17 @@ def _may_be_signal(name: str, value: Any, config: Files) -> bool:
         return False
     if any(np.squeeze(item).ndim < 2 for item in items) or name == config.variable_for("labels"):
         return False
-    if config.variable_for("signal"):
+    if config.variable_for("signal"):  # The user's choice is looked up later among all matrices.
         return True
-    if suggests_role(name, "labels"):
-        # g.tec's Simulink models call the signal `y`. Labels have far fewer distinct values.
-        return suggests_role(name, "signal") and len(np.unique(items[0][:1000])) > 50
-    return suggests_role(name, "signal") or max(items[0].shape) >= _MIN_SAMPLES
+    is_named_like_signal = suggests_role(name, "signal")
+    is_named_like_labels = suggests_role(name, "labels")
+    if is_named_like_signal and is_named_like_labels:
+        # The name `y` can mean either. A signal has far more distinct values than labels have.
+        n_distinct_values = len(np.unique(items[0][:1000]))
+        return n_distinct_values > 50
+    if is_named_like_labels:
+        return False
+    return is_named_like_signal or max(items[0].shape) >= _MIN_SAMPLES
 
 
 def _is_small_array(value: Any) -> bool:
@@ -199,8 +214,8 @@ def _choose_signals(
 ) -> tuple[list[str], bool]:
     """Choose the signals among the variable names in `arrays`.
 
-    The second result is True if the user chose the signals, or if they have usual names such as
-    `eeg`. It is False if they were guessed.
+    The second result says whether the signals were only guessed. It is False if the user chose
+    them, or if they have usual names such as `eeg`.
     """
     requested = (config.variable_for("signal") or "").lower()
     if requested:
@@ -213,11 +228,11 @@ def _choose_signals(
                 f"{_describe_variables(variables)}.",
                 "variables.signal",
             )
-        return natural_order(matches), True
+        return natural_order(matches), False
 
     named = _arrays_named_like_signals(arrays)
     if named:
-        return named, True
+        return named, False
     # Pickled variables are never opened, for safety. Tell the user if one seems to be the signal.
     for name, value in variables.items():
         if value is UNOPENED_PICKLE and (len(variables) == 1 or suggests_role(name, "signal")):
@@ -228,7 +243,7 @@ def _choose_signals(
         arrays = [name for name in arrays if not _is_small_array(variables[name])]
     if not arrays:
         raise _no_signal_error(variables, path)
-    return _guess_signals(arrays, config), False
+    return _guess_signals(arrays, config), True
 
 
 def _arrays_named_like_signals(arrays: list[str]) -> list[str]:
@@ -258,14 +273,15 @@ def _guess_signals(arrays: list[str], config: Files) -> list[str]:
     names that mention an imagery class, such as `left_trials`.
     """
     arrays = [name for name in arrays if not _NOT_EEG_WORDS & set(split_words(name))] or arrays
-    named_after_class = [name for name in arrays if _event_names_in(name, config)]
-    if not named_after_class:  # No name is in `data.events`, so try common words such as `left`.
-        named_after_class = [name for name in arrays if _suggests_class(name, config)]
-    likely = [
-        name
-        for name in arrays
-        if name in named_after_class or _SIGNAL_WORDS & set(split_words(field_name(name)))
-    ]
+    names_with_label = [name for name in arrays if _event_names_in(name, config)]
+    if not names_with_label:  # No name is in `data.events`, so try common words such as `left`.
+        names_with_label = [name for name in arrays if _suggests_class(name, config)]
+    likely = []
+    for name in arrays:
+        # Only the part after the last dot counts here, because `eeg.weights` is not a signal.
+        has_signal_word = bool(_SIGNAL_WORDS & set(split_words(field_name(name))))
+        if has_signal_word or name in names_with_label:
+            likely.append(name)
     return likely or arrays
 
 
@@ -284,8 +300,9 @@ def _no_signal_error(variables: dict[str, Any], path: Path) -> UserError:
         "dimensions, such as (channel, time), but the file contains only "
         f"{_describe_variables(variables)}."
     )
-    # A file with a variable `data` was meant as a recording, so skipping it would hide a mistake.
-    if any(name_rank(name, "signal") == 0 for name in variables):
+    # The usual names of a signal are ranked from the likeliest, and rank 0 is the name `data`.
+    has_variable_called_data = any(name_rank(name, "signal") == 0 for name in variables)
+    if has_variable_called_data:  # It was meant as a recording, so skipping would hide a mistake.
         return UserError(message)
     return NotARecording(message)
 
@@ -327,17 +344,17 @@ def _suggests_class(name: str, config: Files) -> bool:
     return bool(_event_names_in(name, config) or words & CLASS_WORDS or "class" in words)
 
 
-def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list[ArrayRecording]:
+def _drop_duplicates(recordings: list[ArrayRecording], were_guessed: bool) -> list[ArrayRecording]:
     """Keep only the first of several signals that may be versions of the same recording.
 
     For example, a file may contain a raw and a cleaned signal. Using both would put the same trials
-    into training and testing, and inflate the scores. If the signals were only guessed
-    (`is_certain` is False), a `UserError` asks the user to choose instead.
+    into training and testing, and inflate the scores. If the signals `were_guessed`, because none
+    has a usual name such as `eeg`, a `UserError` asks the user to choose instead.
     """
     kept: dict[tuple[str, ...], ArrayRecording] = {}
     for recording in recordings:
-        first = kept.setdefault(_recording_key(recording), recording)
-        if first is not recording and not is_certain:
+        first = kept.setdefault(_duplicate_key(recording), recording)
+        if first is not recording and were_guessed:
             raise UserError(
                 f"{recording.path}: both '{first.signal_name}' and '{recording.signal_name}' may "
                 f"be the signal. Choose one, as in data.variables.signal={first.signal_name}. To "
@@ -345,23 +362,23 @@ def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list
             )
     distinct = list(kept.values())
     if len(distinct) == 1:  # A single signal needs no words that tell it apart from others.
-        return [replace(distinct[0], distinguishing_words=())]
+        return [replace(distinct[0], unshared_name_words=())]
     return distinct
 
 
-def _recording_key(recording: ArrayRecording) -> tuple[str, ...]:
-    """Return a key that tells which recording a signal holds, so that duplicates can be found.
+def _duplicate_key(recording: ArrayRecording) -> tuple[str, ...]:
+    """Return a key that is equal for two signals that may be versions of the same EEG.
 
-    For example, `train_raw` and `train_clean` get the same key, but `test_raw` gets another.
-    The key holds the words that name a subject, session, run, train/test part or class. If
-    the name has none, signals are compared by their labels.
+    For example, the signals `train_raw` and `train_clean` get the key ("train",), but `test_raw`
+    gets ("test",). The key has the words of the name that identify a subject, session, run,
+    train/test part or class. If the name has none, the signal's labels are the key.
     """
-    words = recording.distinguishing_words
+    words = recording.unshared_name_words  # Words that are in every signal's name are left out.
     id_words = tuple(word for word in words if word in _ID_WORDS or word.isdigit())
-    if recording.is_named_after_class:
-        # Use the class's name from `data.events`. If it is not listed, any word may be the class.
-        class_words = _event_names_in(recording.signal_name, recording.config) or words
-        return (*id_words, *class_words)
+    if recording.signal_name_is_label:  # `eeg_left` and `eeg_right` must get different keys.
+        # `data.events` shows which words are the label. If it lists none of them, all are kept.
+        label_words = _event_names_in(recording.signal_name, recording.config) or words
+        return (*id_words, *label_words)
     if id_words:
         return id_words
     label_names = recording.candidate_names("labels")
@@ -384,10 +401,11 @@ def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
         for name, values in recording.variables.items()
         if isinstance(values, list) and len(values) == n_matrices
     }
-    # A variable such as `time` could be onsets by its name, but may hold each sample's time.
+    event_names = recording.candidate_names("labels") + recording.candidate_names("onsets")
+    # A variable such as `time` is left out, because it may have a value for every sample.
     event_lists = [
         parallel_lists[name]
-        for name in recording.candidate_names("labels") + recording.candidate_names("onsets")
+        for name in event_names
         if name in parallel_lists and name not in recording.candidate_names("time")
     ]
     has_several_events_each = event_lists and _total_size(event_lists[0]) > n_matrices
@@ -406,8 +424,9 @@ def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
                 recording,
                 signal=signal,
                 variables=recording.variables | variables_of_run,
-                distinguishing_words=(*recording.distinguishing_words, run_number),
-                variable_by_role={},  # Each run chooses its own variables for labels and so on.
+                # The run's number becomes a part of the recording's name, as in `train_2`.
+                unshared_name_words=(*recording.unshared_name_words, run_number),
+                chosen_variables={},  # Each run chooses its own variables for labels and so on.
             )
 
 

@@ -36,8 +36,9 @@ def split_by_ids(
 ) -> list[Content]:
     """Divide trials among subjects, sessions and runs, using the vectors in `content.metadata`.
 
-    A vector such as `groups` also marks the trials that must not be separated into training and
-    test trials, such as the windows cut from one trial.
+    The file may also have a vector such as `groups`, which says which trials are related, such as
+    windows of the same EEG. Related trials are marked, so that a train/test split keeps them
+    together.
 
     Args:
         content: The trials. Its `metadata` contains the file's vectors that are not used yet.
@@ -74,18 +75,21 @@ def split_by_ids(
                     f"{origin}: '{name}' has no value for trial {trial}, so that trial's {role} is "
                     "unknown. Add the missing value."
                 )
-    groups = take_vector("trial", [_GROUP_NAME, _TRIAL_NAME])
-    if groups and content.markers:
-        name, group_ids = groups
+    # The setting that chooses the vector of groups is called `data.variables.trial`.
+    group_vector = take_vector("trial", [_GROUP_NAME, _TRIAL_NAME])
+    has_labels = bool(content.markers)  # A trial's marker stores its label and its group.
+    if group_vector and has_labels:
+        name, group_ids = group_vector
         _add_groups(content, name, group_ids, ids, config)
     ignored = [f"'{name}'" for name, values in unused.items() if len(values) == n_trials]
-    if ignored and n_trials > 1 and content.markers:
+    if ignored and n_trials > 1 and has_labels:
         note = (
             "these variables are not used, although they have a value for each trial: "
             f"{format_list(ignored, 8)}. If one of them identifies the subject, session or run, "
             "set data.variables.subject, data.variables.session or data.variables.run to its name. "
-            "If your trials are windows of longer trials, and a variable identifies the longer "
-            "trial, set data.variables.trial to its name."
+            "If one of them shows which trials were cut from the same piece of EEG, set "
+            "data.variables.trial to its name. Such trials then stay together in a train/test "
+            "split."
         )
         content.notes.append(UnusedNote(note))
     if not ids:
@@ -118,14 +122,16 @@ def check_length(name: str, values: np.ndarray, n_trials: int, origin: object) -
         )
 
 
-def seems_per_trial(values: np.ndarray, n_trials: int) -> bool:
+def is_meant_per_trial(values: np.ndarray, n_trials: int) -> bool:
     """Return whether the vector `values` was probably meant to have one value for each trial.
 
-    The values must not all be equal. If their number is not `n_trials`, some value must also
-    repeat. A vector with no repeats is more likely a plain list, such as the names of the subjects.
+    A vector of the wrong length can also give True, so that the caller can report the mistake. For
+    example, with 6 trials, [1, 1, 1, 2, 2] seems to lack one value. But [1, 2] has no repeats, so
+    it is more likely a plain list of the subjects. A vector of equal values always gives False.
     """
     n_distinct = len(pd.unique(values))
-    return n_distinct > 1 and (len(values) == n_trials or n_distinct < len(values))
+    has_repeats = n_distinct < len(values)
+    return n_distinct > 1 and (len(values) == n_trials or has_repeats)
 
 
 def suggests_subject_or_group(name: str) -> bool:
@@ -163,9 +169,8 @@ def _find_vector(
         return names[index_for_role(config, role, names, origin, "variable")]
     for pattern in patterns:
         for name in names:
-            if pattern.fullmatch(_normalise_name(name)) and seems_per_trial(
-                vectors[name], n_trials
-            ):
+            name_matches = pattern.fullmatch(_normalise_name(name))
+            if name_matches and is_meant_per_trial(vectors[name], n_trials):
                 return name
     return None
 
@@ -197,10 +202,10 @@ def _add_groups(
         keys += ["run", "label"]  # Trial numbers may start again in each run or class.
         if _is_restarting_counter(table):
             content.notes.append(
-                f"'{name}' seems to be a trial counter that sometimes restarts, as in 1, 2, 3, 1, "
-                "2. So trials with the same number are treated as independent. If they are really "
-                f"windows cut from one longer trial, set data.variables.trial={name}, so that they "
-                "are never divided between training and testing."
+                f"the variable '{name}' seems to be a counter that sometimes restarts, as in 1, 2, "
+                "3, 1, 2. So trials with the same number are treated as independent. If they were "
+                "really cut from the same piece of EEG, they must stay together in a train/test "
+                f"split. In that case, set data.variables.trial to the name '{name}'."
             )
             return
     groups = table.groupby(keys, sort=False)
@@ -208,41 +213,52 @@ def _add_groups(
         return
     if groups.ngroups == table.groupby(["subject", "session"]).ngroups:
         content.notes.append(
-            f"'{name}' has only one value in each session, so it is not used to group the trials "
-            "for splitting."
+            f"the variable '{name}' is ignored, because it has only one value in each session. So "
+            "it does not show which trials of a session must stay together in a train/test split. "
+            "Nothing needs to be done."
         )
         return
     for row, group in groups.ngroup().items():
         content.markers[row] = content.markers[row]._replace(group=group)
     content.notes.append(
-        f"'{name}' divides the {len(table)} trials into {groups.ngroups} groups. The trials of one "
-        "group are all used for training, all for validation or all for testing."
+        f"the variable '{name}' divides the {len(table)} trials into {groups.ngroups} groups. The "
+        "trials of one group are all used for training, all for validation or all for testing."
     )
     n_ids_per_value = table.groupby("value")[list(ID_FIELDS)].nunique()
     some_value_spans_recordings = (n_ids_per_value > 1).any(axis=None)
     if some_value_spans_recordings and not may_be_counter:
         content.notes.append(
-            f"the same value of '{name}' occurs in several runs, sessions or subjects. If the "
-            "protocol reserves whole runs, sessions or subjects for testing, trials with that "
-            "value can be in both the training and the test set. If those trials share samples, "
-            "the score may be too high."
+            f"the variable '{name}' gives the same group number to trials of several runs, "
+            "sessions or subjects. A protocol that tests on whole runs, sessions or subjects does "
+            "not keep those trials together. This is harmless if the numbering just starts again "
+            "in each recording. But if those trials overlap in time, the same EEG can be in the "
+            "training and the test set, and the score may be too high. In that case, correct the "
+            "file, so that overlapping trials have the same subject, session and run."
         )
 
 
 def _is_restarting_counter(table: pd.DataFrame) -> bool:
-    """Return whether the column `value` is a trial counter that sometimes starts again.
+    """Return whether the numbers in `table["value"]` are only a counter that sometimes restarts.
 
-    An example is 1, 2, 3, 1, 2, from two EEG runs that the file does not identify. Repeated numbers
-    could also mark windows that were cut from one longer trial. Three signs, which are all
-    required, tell a counter from such windows. `table` has a row for each trial.
+    `table` has a row for each stored piece of EEG, with its number and its label. Rows can share a
+    number for two reasons:
+
+    - A counter restarted, as in 1, 2, 3, 1, 2. The rows are unrelated, and the result is True.
+    - The rows are windows of one long trial, as in 1, 1, 2, 2. The result is False.
+
+    Treating windows as unrelated would leak training data into the test set. So the result is False
+    whenever the rows could be windows.
     """
     steps = pd.to_numeric(table["value"], errors="coerce").diff()
     mostly_rises_by_one = (steps == 1).mean() > 0.8
-    keys = ["subject", "session", "value", "run"]
-    # The windows of one trial would all have the same label.
-    mixes_classes = (table.groupby(keys)["label"].nunique() > 1).any()
-    # If trials are numbered within each class, one number has several labels. But each of those
-    # trials would then be cut into the same number of windows.
-    window_counts = table.groupby([*keys, "label"]).size()
-    window_counts_differ = window_counts.nunique() > 1
-    return bool(mostly_rises_by_one and mixes_classes and window_counts_differ)
+
+    same_number = ["subject", "session", "value", "run"]
+    # First sign of windows: the rows with one number all have the same label.
+    n_labels_per_number = table.groupby(same_number)["label"].nunique()
+    each_number_has_one_label = (n_labels_per_number <= 1).all()
+    # Second sign: every pair of number and label, such as (1, left) and (1, right), has equally
+    # many rows. Each pair may then be a long trial, if each class has its own numbering.
+    n_rows_per_pair = table.groupby([*same_number, "label"]).size()
+    pairs_have_equal_sizes = n_rows_per_pair.nunique() <= 1
+    could_be_windows = each_number_has_one_label or pairs_have_equal_sizes
+    return bool(mostly_rises_by_one and not could_be_windows)

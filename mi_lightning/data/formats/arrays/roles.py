@@ -15,8 +15,8 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content, as_text, index_for_role, split_words
 from mi_lightning.errors import UserError
 
-# Each role has a list of regular expressions, the likeliest first. They are matched against a name
-# in lower case, without its punctuation.
+# These are the usual variable names for each role, the likeliest first. Each is a regular
+# expression, and spaces separate them. A name is matched in lower case, without its punctuation.
 _ROLE_NAMES = {
     "signal": r"data x eeg signal signals epochs trials eegdata rawdata raw(eeg)?(data|signals?)? "
     "eeg(signals?|epochs|trials|raw) cnt s samples trial epo smt sig timeseries y",
@@ -34,11 +34,11 @@ _ROLE_NAMES = {
     r"(names?|labels?|list|locs)? clab montage labels? names?",
     "classes": r"classnames? classes labelnames? attributename (condition|event|target)names",
     "time": r"times? t (sample)?time(s|stamps?|vec|vector|axis|points|ms|sec)? ts",
-    "start": "tmin xmin (t0|tstart|(epoch|trial|window)start)(s|sec)?",
+    "trial_start": "tmin xmin (t0|tstart|(epoch|trial|window)start)(s|sec)?",
     "cue": r"cue(time)? (cue|trigger|stim|stimulus)(at|onset|sample)(s|sec)? "
     "pre(trigger|stim|stimulus|cue)(samples)?",
     "unit": "units? physdim yunit",
-    "rejected": r"art[ie]facts?(selection)? bad(trials?)?",
+    "bad_trial_flags": r"art[ie]facts?(selection)? bad(trials?)?",
     "subject": "subjects? subjectids?",
     "session": "sessions?",
     "run": "runs?",
@@ -54,9 +54,8 @@ _CHANNEL_FIELD = re.compile(r"(?i)chan|elec|(^|[._])ch_")
 _COUNT_NAME = re.compile(r"(n|nb|nr|no|num|number|total)(of)?(class|label|cond|event|mark|trig)")
 _MAX_LABEL_CODES = 20
 
-UNOPENED_PICKLE = (
-    object()
-)  # This stands for a variable that was not opened, because it is a pickle.
+# This stands for a variable that was not opened, because it is a pickle.
+UNOPENED_PICKLE = object()
 NamedArray = tuple[str, np.ndarray]
 
 
@@ -127,10 +126,16 @@ def _looks_like_labels(values: np.ndarray) -> bool:
     """Return whether `values` is a vector of a few repeated codes, or rows of (onset, code)."""
     if values.ndim == 2 and values.shape[1] in (2, 3) and is_numeric(values):
         onsets_increase = bool((np.diff(values[:, 0].astype(float)) > 0).all())
-        return onsets_increase and any(map(_looks_like_labels, values.T[1:]))
-    if values.ndim != 1 or (is_numeric(values) and np.any(np.nan_to_num(values) % 1)):
+        other_columns = values.T[1:]
+        return onsets_increase and any(_looks_like_labels(column) for column in other_columns)
+    if values.ndim != 1:
         return False
-    return 1 < len(np.unique(values)) <= min(_MAX_LABEL_CODES, values.size / 2)
+    has_fractions = is_numeric(values) and np.any(np.nan_to_num(values) % 1 != 0)
+    if has_fractions:
+        return False
+    n_distinct = len(np.unique(values))
+    values_repeat = n_distinct <= values.size / 2
+    return 1 < n_distinct <= _MAX_LABEL_CODES and values_repeat
 
 
 def _is_named_like_count(name: str) -> bool:
@@ -155,11 +160,11 @@ class ArrayRecording:
         variables: The other variables that may belong to this signal, by name.
         path: The file.
         config: The data settings.
-        distinguishing_words: The words of `signal_name` that not all signals in the file share.
+        unshared_name_words: The words of `signal_name` that not all signals in the file share.
             For `X_train` beside `X_test`, this is ("train",).
-        is_named_after_class: Whether the signal has a name such as `left_hand`, and so contains
-            only that class.
-        variable_by_role: The name of the variable that was chosen for each role so far.
+        signal_name_is_label: Whether the signal has a name such as `left_hand`, which is then the
+            label of all its trials.
+        chosen_variables: The name of the variable that was chosen for each role so far.
     """
 
     signal_name: str
@@ -167,9 +172,9 @@ class ArrayRecording:
     variables: dict[str, Any]
     path: Path
     config: Files
-    distinguishing_words: tuple[str, ...] = ()
-    is_named_after_class: bool = False
-    variable_by_role: dict[str, str] = field(default_factory=dict)
+    unshared_name_words: tuple[str, ...] = ()
+    signal_name_is_label: bool = False
+    chosen_variables: dict[str, str] = field(default_factory=dict)
 
     @property
     def first_index(self) -> int:
@@ -185,27 +190,32 @@ class ArrayRecording:
         requested = self.config.variable_for(role)
         if requested:
             return [self._requested_variable(role, requested)]
-        # Words such as `train` are ignored, so that `y_train` matches like `y`.
-        ignored_words = TRAIN_TEST_WORDS | set(self.distinguishing_words)
-        # `event.labels` is not channel names, and `chanlocs.labels` is not classes.
-        wrong_struct = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
+        # Some words only say which signal a variable is for, as in `y_train` or `y_run2`. They are
+        # ignored, so that those names match like `y`.
+        ignored_words = TRAIN_TEST_WORDS | set(self.unshared_name_words)
+        # Names may be nested. `event.labels` describes events, so it cannot be the channel names.
+        # `channels.labels` describes channels, so it cannot be anything else.
+        wrong_topic = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
         ranks = {}
         for name in self.variables:
-            is_used = name in self.variable_by_role.values()
-            if is_used or _TOOLBOX_HISTORY_FIELD.search(name) or wrong_struct.search(name):
+            is_used = name in self.chosen_variables.values()
+            is_processing_log = _TOOLBOX_HISTORY_FIELD.search(name)  # Such as EEGLAB's `etc.*`.
+            if is_used or is_processing_log or wrong_topic.search(name):
                 continue
             rank = name_rank(name, role, ignored_words)
             if rank is not None:
                 ranks[name] = rank
         # Prefer a variable related to the signal, then a more usual name, then less nesting.
         return sorted(
-            ranks, key=lambda name: (self._relation_to_signal(name), ranks[name], name.count("."))
+            ranks,
+            key=lambda name: (self._name_distance_from_signal(name), ranks[name], name.count(".")),
         )
 
-    def candidates(self, role: str) -> Iterator[NamedArray]:
+    def candidates_for(self, role: str) -> Iterator[NamedArray]:
         """Yield the name and the values of each variable that may have a `role`, such as "labels".
 
-        The likeliest variable comes first, and empty variables are skipped.
+        The likeliest variable comes first, and empty variables are skipped. When looking for
+        labels, a variable is also skipped if it only counts the classes or names each of them once.
 
         Raises:
             UserError: On reaching a variable that is a pickled Python object, which is unsafe to
@@ -224,39 +234,44 @@ class ArrayRecording:
         A variable whose values are all equal comes last, unless that value is in `data.events`. For
         example, if `event.type` is always `STATUS`, then `event.value` is more likely the labels.
         """
-        requested = self.config.markers
+        codes_in_config = self.config.markers  # These are the codes and names in `data.events`.
 
         def is_uninformative(candidate: NamedArray) -> bool:
-            """Return whether the variable has only one value, which is not a requested marker."""
+            """Return whether the variable has only one value, which `data.events` does not list."""
             _, values = candidate
             first = values.flat[0]
-            return bool((values == first).all()) and as_text(first) not in requested
+            return bool((values == first).all()) and as_text(first) not in codes_in_config
 
-        found_by_name = sorted(self.candidates("labels"), key=is_uninformative)
-        if found_by_name or self.is_named_after_class:
+        found_by_name = sorted(self.candidates_for("labels"), key=is_uninformative)
+        if found_by_name:
             return found_by_name
-        # If a variable is named like labels but is unusable (empty, say), no other one is guessed.
-        # A name such as `n_classes` does not prevent guessing, because it only means a count.
-        if any(not _is_named_like_count(name) for name in self.candidate_names("labels")):
+        if self.signal_name_is_label:  # A signal called `left_hand` needs no labels.
             return []
+        for name in self.candidate_names("labels"):
+            if not _is_named_like_count(name):  # A count, such as `n_classes`, is never the labels.
+                # This variable was meant as the labels, but is unusable (empty, say). A guess at
+                # another variable would probably be wrong.
+                return []
         return self._guess_labels_from_values()
 
     def _guess_labels_from_values(self) -> list[NamedArray]:
         """Return a list with the one variable whose values look like labels, or [] if unclear.
 
-        If several variables look like labels, only those with a marker of `data.events` count.
+        If several variables look like labels, the user's class codes decide. For example, with
+        `data.events={left:7,right:8}`, the variable that contains a 7 or an 8 is chosen.
         """
+        codes_in_config = set(self.config.markers)  # This is {"7", "8"} in the example.
         look_like_labels = [
             (name, values)
             for name, values in self.unrecognised_variables()
             if _looks_like_labels(values)
         ]
-        with_requested_marker = [
+        with_code_from_config = [
             (name, values)
             for name, values in look_like_labels
-            if set(self.config.markers) & set(as_texts(np.unique(values)))
+            if codes_in_config & set(as_texts(np.unique(values)))
         ]
-        guesses = with_requested_marker or look_like_labels
+        guesses = with_code_from_config or look_like_labels
         return guesses if len(guesses) == 1 else []
 
     def unrecognised_variables(self) -> list[NamedArray]:
@@ -272,13 +287,13 @@ class ArrayRecording:
             and not any(suggests_role(name, role) for role in _ROLE_NAMES)
         ]
 
-    def record_role(self, role: str, name: str, content: Content) -> None:
+    def use_variable_for(self, role: str, name: str, content: Content) -> None:
         """Record that the variable `name` is used for a `role`, such as "labels".
 
         The setting `data.variables.<role>` is also marked as used in `content`, so that the user is
         not told that it had no effect.
         """
-        self.variable_by_role[role] = name
+        self.chosen_variables[role] = name
         content.used_settings.add(f"variables.{role}")
 
     def _requested_variable(self, role: str, requested: str) -> str:
@@ -289,8 +304,10 @@ class ArrayRecording:
         """
         in_structs = [n for n in self.variables if n.lower().endswith(f".{requested.lower()}")]
         if requested not in self.variables and in_structs:
-            return min(in_structs, key=self._relation_to_signal)
+            # If `train.y` and `test.y` both match, the signal `train.x` gets `train.y`.
+            return min(in_structs, key=self._name_distance_from_signal)
         names = list(self.variables)
+        # This looks for the same requested name, and raises an error if the file lacks it.
         return names[index_for_role(self.config, role, names, self.path, "variable")]
 
     def _only_lists_classes(self, name: str, values: np.ndarray) -> bool:
@@ -302,7 +319,7 @@ class ArrayRecording:
         # `classes` may hold each trial's class, or each class's name once.
         return suggests_role(name, "classes") and len(np.unique(values)) == values.size
 
-    def _relation_to_signal(self, name: str) -> tuple[bool, int]:
+    def _name_distance_from_signal(self, name: str) -> tuple[bool, int]:
         """Return a sort key that is smaller for a variable that more likely belongs to the signal.
 
         The fields of a struct called `event` or `events` come first. Then come the names that share

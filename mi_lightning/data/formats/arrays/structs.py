@@ -1,5 +1,6 @@
 """This module flattens MATLAB's nested structs, so that each value has a dotted name."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -59,13 +60,23 @@ def _expand_brainstorm_events(variables: dict[str, Any]) -> dict[str, Any]:
 def _cell_grid_as_array(value: Any) -> Any:
     """Stack a cell array with two or more axes into one array, if its cells have the same shape.
 
-    Such a cell array is a list of lists of arrays. Any other `value` is returned unchanged.
+    Such a cell array is a list of lists of arrays. For example, 2 lists of 10 arrays with the shape
+    (3, 500) become one array (2, 10, 3, 500). Any other `value` is returned unchanged.
     """
-    cells, depth = [value], 0
-    while cells and all(isinstance(cell, list) and len(cell) == len(cells[0]) for cell in cells):
-        cells = [item for cell in cells for item in cell]
-        depth += 1
-    shapes = {cell.shape if isinstance(cell, np.ndarray) else () for cell in cells}
-    if depth > 1 and len(shapes) == 1 and shapes != {()}:
+    # Remove one level of lists at a time, until the innermost cells are reached.
+    cells, n_list_levels = [value], 0
+    while _are_lists_of_equal_length(cells):
+        cells = list(chain.from_iterable(cells))
+        n_list_levels += 1
+    if n_list_levels < 2:
+        return value
+    are_arrays = all(isinstance(cell, np.ndarray) and cell.ndim > 0 for cell in cells)
+    if are_arrays and len({cell.shape for cell in cells}) == 1:
         return np.array(value)
     return value
+
+
+def _are_lists_of_equal_length(items: list[Any]) -> bool:
+    """Return whether there is at least one item, and all items are lists of the same length."""
+    are_lists = all(isinstance(item, list) for item in items)
+    return are_lists and len({len(item) for item in items}) == 1

@@ -17,10 +17,10 @@ def add_timestamps(recording: ArrayRecording, content: Content) -> None:
             function sets `content.timestamps`, and also `content.sfreq` if no sampling rate is
             known.
     """
-    for name, values in recording.candidates("time"):
+    for name, values in recording.candidates_for("time"):
         fits = values.shape == content.signal.shape[-1:] and is_numeric(values)
         if fits and np.isfinite(values).all() and values[-1] > values[0]:
-            recording.record_role("time", name, content)
+            recording.use_variable_for("time", name, content)
             content.timestamps = values.astype(float)
             add_measured_rate(recording, content)
             return
@@ -35,7 +35,7 @@ def add_measured_rate(recording: ArrayRecording, content: Content) -> None:
     """
     if content.timestamps is None or content.sfreq or recording.config.sfreq:
         return
-    name = recording.variable_by_role["time"]
+    name = recording.chosen_variables["time"]
     seconds = clock.elapsed_seconds(pd.Series(content.timestamps, name=name))
     sfreq = None if seconds is None else clock.estimate_rate(seconds)
     if sfreq:
