@@ -78,7 +78,9 @@ def _read_header_and_samples(path: Path) -> tuple[str, np.ndarray, bool]:
             raise NotARecording(
                 f"{path} is not a BCI2000 file. If it is a text file, change its ending to .txt."
             )
-        memory.require(4 * memory.WORKING_COPIES * file_size, str(path))
+        # A 2-byte sample becomes an 8-byte float, and filtering keeps several copies of the signal.
+        bytes_as_floats = 4 * file_size
+        memory.require(memory.WORKING_COPIES * bytes_as_floats, str(path))
         file.seek(0)
         header = file.read(min(int(layout["HeaderLen"]), file_size)).decode("latin1")
         n_channels = int(layout["SourceCh"])

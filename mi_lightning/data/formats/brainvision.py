@@ -36,12 +36,14 @@ def read(path: Path, config: Files) -> list[Content]:
 
 
 def _scaling(raw: Any) -> Scaling:
-    """Return the scaling of a BrainVision file, whose voltages are treated as microvolts.
+    """Return the factors that convert MNE's values of a BrainVision file to microvolts.
 
-    MNE converts voltages to volts. It does not scale other channels, such as triggers.
+    MNE returns every voltage in volts, whatever unit the file stores. So dividing by `mne_gain`,
+    which is 1e-6, gives microvolts. MNE does not scale other channels, such as triggers.
     """
-    stated_units = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
-    is_voltage = ~np.isnan(stated_units)
+    # The file's units only show which channels are voltages. Any other unit gives NaN here.
+    unit_factors = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
+    is_voltage = ~np.isnan(unit_factors)
     return Scaling(mne_gain=np.where(is_voltage, 1e-6, 1), microvolts_per_unit=1.0)
 
 

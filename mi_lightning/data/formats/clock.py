@@ -30,8 +30,10 @@ def timestamps(column: pd.Series) -> np.ndarray:
     Returns:
         A time stamp for each row.
     """
-    if column.dtype.kind not in "fiu":
-        text = column.astype(str).str.strip().str.replace(r"(?<=\d),(?=\d+$)", ".", regex=True)
+    is_numeric = column.dtype.kind in "fiu"  # These are floats, integers and unsigned integers.
+    if not is_numeric:
+        decimal_comma = r"(?<=\d),(?=\d+$)"  # This matches the comma in `12:30:05,25`.
+        text = column.astype(str).str.strip().str.replace(decimal_comma, ".", regex=True)
         with warnings.catch_warnings(action="ignore"):
             dates = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
             elapsed = dates - pd.Timestamp(0, tz="UTC")
@@ -118,24 +120,28 @@ def estimate_rate(times: np.ndarray) -> float | None:
 
     Clocks drift and round, so an estimate within 0.5% of a common rate is replaced by that rate.
 
-    In the code, a step is the time from one time stamp to the next.
-
     Args:
         times: Each sample's time in seconds.
 
     Returns:
         The rate in Hz, or None if the time stamps jump too often or hardly advance.
     """
-    steps = np.diff(times)
+    steps = np.diff(times)  # A step is the time from one time stamp to the next.
     gapless = steps[abs(steps) <= GAP_SECONDS]
-    if len(gapless) < 0.9 * len(steps) or gapless.sum() <= 0 or np.mean(steps != 0) < 0.02:
+    has_too_many_gaps = len(gapless) < 0.9 * len(steps)
+    if has_too_many_gaps or gapless.sum() <= 0:
+        return None
+    hardly_advances = np.mean(steps != 0) < 0.02
+    if hardly_advances:
         return None
     median = np.median(gapless)
     typical = gapless[abs(gapless - median) < 0.5 * median]
-    # If nearly all steps are alike, a long step is a lost row and is ignored. Rows that arrive in
-    # packets have no typical step, so in that case every step is used.
-    counted = typical if len(typical) > 0.9 * len(gapless) else gapless
+    # If nearly all steps are alike, a long step is a lost row and is ignored. But a wireless
+    # headset sends packets of several samples at once. Its steps are uneven, and all of them count.
+    are_steps_alike = len(typical) > 0.9 * len(gapless)
+    counted = typical if are_steps_alike else gapless
     measured = 1 / counted.mean()
+    # If this is no common rate, measure from packet to packet. If that fails too, keep 4 digits.
     return _common_rate(measured) or _common_rate(_packet_rate(times)) or float(f"{measured:.4g}")
 
 
@@ -149,18 +155,18 @@ def _packet_rate(times: np.ndarray) -> float:
     """Estimate the sampling rate in Hz from packets of samples, or return 0 if there are none.
 
     A wireless headset sends several samples at once, so their time stamps are almost equal. The
-    rate is measured over many spans of whole packets. The median is returned, so that one late
-    packet does not change the result.
+    rate is measured in a sliding window of whole packets, which moves by one packet at a time. The
+    median of those rates is returned, so that one late packet does not change the result.
     """
     steps = np.diff(times)
     packet_starts = np.flatnonzero(steps > 1.5 * steps.mean()) + 1
-    packets_per_span = len(packet_starts) // 8  # Each span is an eighth of the recording.
-    if packets_per_span == 0:
+    packets_per_window = len(packet_starts) // 8  # The window is an eighth of the recording.
+    if packets_per_window == 0:
         return 0.0
     # Inside a packet the steps are almost 0. So at least 40% of all steps must be very short.
     if np.percentile(steps, 40) > 0.25 * steps.mean():
         return 0.0
-    starts, ends = packet_starts[:-packets_per_span], packet_starts[packets_per_span:]
+    starts, ends = packet_starts[:-packets_per_window], packet_starts[packets_per_window:]
     return float(np.median((ends - starts) / (times[ends] - times[starts])))
 
 

@@ -39,8 +39,9 @@ class SettingMismatchError(UserError):
     """The error for a `data.*` setting that does not match the file that is being read.
 
     Attributes:
-        key: The setting without `data.`, such as `variables.signal`. If a decoder fails on a new
-            file because of a setting from its training data, the file is read again without it.
+        key: The name of the setting, such as `axes` for `data.axes`. A trained decoder reads a new
+            file with the settings of its training run. If one causes this error, the decoder drops
+            that setting and tries again.
     """
 
     def __init__(self, message: str, key: str = "") -> None:
@@ -160,10 +161,11 @@ class Content:
 
 
 def key_for_role(config: Files, role: str) -> str:
-    """Return the setting under `data` that chooses the variable or column for a `role`.
+    """Return the name of the setting with which the user chooses a file's signal, labels and so on.
 
-    For example, "signal" returns "variables.signal". "labels" returns "label_column" if the user
-    set that key.
+    For example, the `role` "signal" returns "variables.signal", which means
+    `data.variables.signal`. The labels have two equivalent settings, so "labels" returns
+    "label_column" if that one is set in `config`, the data settings.
     """
     return "label_column" if role == "labels" and config.label_column else f"variables.{role}"
 
@@ -283,6 +285,7 @@ def column_markers(values: np.ndarray, sfreq: float, breaks: Iterable[int] = ())
         if not text or (are_pulses and text == "0"):
             continue
         duration = None if are_pulses else (rows.stop - rows.start) / sfreq
+        # One cell can hold several simultaneous codes, as in `768:769`. Each becomes a marker.
         codes = re.split(r"\D+", text) if JOINED_CODES.fullmatch(text) else [text]
         markers += [Marker(code, rows.start / sfreq, duration) for code in codes]
     return markers

@@ -82,8 +82,10 @@ def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
     content.notes.append(
         f"the recording has pauses at {pauses}. A trial that crosses a pause is not used."
     )
-    # Late annotations only seemed to be outside the signal because the pauses were removed.
+    # The joined signal is shorter than the session was, so MNE may have warned that the last
+    # annotations come after its end. That warning is false, and is removed.
     content.notes = [note for note in content.notes if not isinstance(note, MarkerOutsideNote)]
+    # If the user chose a channel of labels, no marker comes from an annotation, so none must move.
     if config.variable_for("labels"):
         return
 

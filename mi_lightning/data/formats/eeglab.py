@@ -24,15 +24,18 @@ def read(path: Path, config: Files) -> list[Content]:
         A list with the one recording, which is continuous or cut into epochs.
     """
     mat.check_size(path)
+    # MNE opens the file. `units` is the function that says how to undo MNE's conversion to volts.
     content = content_of(path, config, open_file=_open, units=scaling_of_microvolt_file)
-    if content.signal.ndim == 2:
+    is_continuous = content.signal.ndim == 2
+    if is_continuous:
         return [content]
-    # MNE labels an epoch with all its events, as in `left/right`. These may include the next
-    # trial's cue, so the event at time 0 must then be looked up in the file.
+    # If an epoch has several events, MNE joins their names with slashes, as in `fixation/left`.
     has_joined_events = any("/" in marker.text for marker in content.markers)
     if has_joined_events:
+        # One of them may be the next trial's cue, so the event at time 0 is looked up in the file.
         content.markers = _markers_from_event_struct(path, content)
     else:
+        # The names are right, but MNE has invented the events' numeric codes. Use the user's codes.
         content.markers = _with_event_codes_from_config(content.markers, config)
     return [content]
 
@@ -63,11 +66,11 @@ def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
 
 
 def _with_event_codes_from_config(markers: list[Marker], config: Files) -> list[Marker]:
-    """Give each marker the numeric event codes that `data.events` lists under the marker's name.
+    """Replace the numeric codes that MNE invents for the markers with those in `data.events`.
 
-    For example, with `data.events={left:1}`, the marker `left` gets the code "1". The codes become
-    the marker's `aliases`, the other names by which `data.events` can select it. They replace the
-    codes that MNE invents, which differ from file to file because the file stores only names.
+    An EEGLAB file stores only event names, so MNE's codes differ from file to file. With
+    `data.events={left:1}`, the code 1 could then select the wrong event. After this function, only
+    the markers called `left` have the code "1". A marker's codes are stored in its `aliases`.
     """
     codes_by_name = {
         label.casefold(): tuple(entry for entry in entries if entry.isdigit())

@@ -54,8 +54,9 @@ def _walk(file: h5py.File, path: Path) -> Iterator[tuple[str, Any]]:
         name, node, depth = pending.pop()
         yield name, node
         if _refers_to_another_file(node):
+            place = f"'{name}'" if name else "its top-level group"
             raise UserError(
-                f"{path}: '{name}' refers to another file, and links between files are not "
+                f"{path} has a link to another file in {place}. Links between files are not "
                 "followed. Save all the data in one file."
             )
         children = {}

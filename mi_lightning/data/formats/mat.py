@@ -70,8 +70,8 @@ def check_size(path: Path) -> None:
             n_bytes += size
             memory.require(memory.WORKING_COPIES * n_bytes, str(path))
             if matrix_class in _CONTAINERS:  # It is a cell array, a struct or the like.
-                element = _decompress(body, _TAG_BYTES + size) if is_compressed else tag + body
-                n_values = _count_nested_values(element, byte_order, n_values, path)
+                variable = _decompress(body, _TAG_BYTES + size) if is_compressed else tag + body
+                n_values = _count_nested_values(variable, byte_order, n_values, path)
 
 
 def _matrix_size_and_class(
@@ -92,38 +92,42 @@ def _decompress(compressed: bytes, max_bytes: int) -> bytes:
     return zlib.decompressobj().decompress(compressed, max_bytes)
 
 
-def _count_nested_values(element: bytes, byte_order: str, n_values: int, path: Path) -> int:
+def _count_nested_values(variable: bytes, byte_order: str, n_values: int, path: Path) -> int:
     """Return `n_values` plus the number of cells and structs inside one variable of a MAT file.
 
-    `element` is the variable's uncompressed bytes. A `UserError` is raised as soon as the count or
-    the depth of nesting exceeds the limits of `check_nesting`.
+    `variable` is the uncompressed bytes. They are a series of elements, which may contain further
+    elements. Each starts with a tag: 8 bytes that give its type and its size.
+
+    A `UserError` is raised as soon as the count or the depth of nesting exceeds the limits of
+    `check_nesting`.
     """
     position = 0
     container_ends: list[int] = []  # There is one for each container around `position`.
-    while position + _TAG_BYTES <= len(element):
+    while position + _TAG_BYTES <= len(variable):
         while container_ends and position >= container_ends[-1]:
             container_ends.pop()
-        element_type, size = struct.unpack_from(f"{byte_order}II", element, position)
+        element_type, size = struct.unpack_from(f"{byte_order}II", variable, position)
         position += _TAG_BYTES
         if element_type == _MATRIX and size >= _MIN_MATRIX_BYTES:
             # The four numbers are the flags, an unused value, and the shape's type and size.
             flags, _, _, shape_bytes = struct.unpack_from(
-                f"{byte_order}4I", element, position + _FLAGS_OFFSET
+                f"{byte_order}4I", variable, position + _FLAGS_OFFSET
             )
             matrix_class = flags & _CLASS_MASK
             if matrix_class in _CONTAINERS:
                 if matrix_class in (_CELL, _STRUCT, _OBJECT):
                     n_axes = shape_bytes // 4
                     shape_format = f"{byte_order}{n_axes}I"
-                    shape = struct.unpack_from(shape_format, element, position + _SHAPE_OFFSET)
+                    shape = struct.unpack_from(shape_format, variable, position + _SHAPE_OFFSET)
                     n_values += prod(shape)
                 else:
                     n_values += 1
                 container_ends.append(position + size)
                 check_nesting(len(container_ends), n_values, path)
                 continue  # Go on inside the container, instead of skipping it.
-        # A tiny element keeps its data in the tag, and its size in the upper half of the type.
-        has_data_in_tag = element_type >> 16
+        # Data of up to 4 bytes can be packed into the tag itself, so nothing follows to skip. The
+        # format shows this by a value other than 0 in the upper 16 bits of the type.
+        has_data_in_tag = element_type >> 16 != 0
         if not has_data_in_tag:
             position += (size + 7) // 8 * 8  # Elements are padded to a multiple of 8 bytes.
     return n_values

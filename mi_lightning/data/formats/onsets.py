@@ -105,6 +105,8 @@ def _first_unit_that_fits(seconds_by_unit: dict[str, np.ndarray], duration: floa
     is_guess = len(seconds_by_unit) > 1
     for required_share in (0.9, 0.5):  # The lower share allows for a recording that was cut short.
         for unit, seconds in seconds_by_unit.items():
+            # Dividing by 1000 makes almost any numbers small enough to fit. So milliseconds are
+            # guessed only if the onsets then also reach into the later part of the signal.
             if unit == "ms" and is_guess and not _covers_recording(seconds, duration):
                 continue
             if np.mean(seconds <= duration) >= required_share:

@@ -62,9 +62,10 @@ def scaling_of_volt_file(data: Any) -> Scaling:
 
 
 def scaling_of_microvolt_file(data: Any) -> Scaling:
-    """Return the scaling of a file that stores microvolts.
+    """Return the factors that relate a file's stored microvolts to the values that MNE returns.
 
-    MNE converts all channels except stim channels to volts. `data` is a Raw or an Epochs.
+    MNE multiplies the stored numbers by `mne_gain`. That is 1e-6, which gives volts, except in stim
+    channels. `microvolts_per_unit` is 1, because a stored 1 is 1 µV. `data` is a Raw or an Epochs.
     """
     is_stim = np.equal(data.get_channel_types(), "stim")
     return Scaling(mne_gain=np.where(is_stim, 1, 1e-6), microvolts_per_unit=1.0)
@@ -100,8 +101,8 @@ def content_of(
         code_mask: The bits of a stim channel that hold the event code. The default keeps all.
 
     Returns:
-        The recording, with its values as the file stores them. A long continuous signal stays on
-        disk until it is indexed.
+        The recording, with its values as the file stores them. A long continuous signal is not
+        loaded. Its parts are read from disk when they are needed.
     """
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
         warnings.simplefilter("always")
@@ -112,6 +113,8 @@ def content_of(
         stays_on_disk = is_raw and n_bytes > on_disk.PART_BYTES
         bytes_in_memory = 8.0 * n_samples if stays_on_disk else n_bytes
         memory.require(memory.WORKING_COPIES * bytes_in_memory, str(path))
+        # MNE multiplied the stored numbers by `gain`, usually to get volts. That is undone below.
+        # `microvolts_per_unit` is only kept, so that a later step can convert them to µV.
         gain, microvolts_per_unit = units(data)
         content = Content(
             signal=_signal_on_disk(data, gain, path) if stays_on_disk else data.get_data(),
@@ -122,7 +125,7 @@ def content_of(
         )
     if not stays_on_disk:
         content.signal /= gain[:, None]
-    _treat_csd_as_eeg(content)
+    _use_current_source_density_as_eeg(content)
 
     def read_codes(row: int) -> np.ndarray:
         """Return a channel's samples as integer event codes."""
@@ -156,8 +159,14 @@ def content_of(
 def _truncation_notes(mne_warnings: list[str], duration: float) -> list[str]:
     """Return a note for each of MNE's warnings that suggests a truncated file.
 
-    A note about markers outside the signal is a `MarkerOutsideNote`, so that the EDF reader can
-    find and remove it if pauses in the recording explain it.
+    The warnings look like these:
+
+    - "Limited 2 annotation(s) that were expanding outside the data range."
+    - "Omitted 1 annotation(s) that were outside data range."
+    - "Number of records from the header does not match the file size ..."
+
+    A note about markers outside the signal gets the type `MarkerOutsideNote`. The EDF reader
+    removes notes of that type if the recording was paused, because a pause causes the same warning.
     """
     notes = []
     for warning in dict.fromkeys(mne_warnings):
@@ -205,7 +214,7 @@ def _signal_on_disk(raw: Any, gain: np.ndarray, path: Path) -> Any:
     return on_disk.SignalOnDisk(read, (len(raw.ch_names), int(raw.n_times)), str(path))
 
 
-def _treat_csd_as_eeg(content: Content) -> None:
+def _use_current_source_density_as_eeg(content: Content) -> None:
     """Use current source density (CSD) channels as EEG, if the recording has no other EEG.
 
     CSD channels are EEG after a spatial filter, and MNE stores them in V/m².
@@ -241,7 +250,7 @@ def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files)
     if metadata is None:
         return
     content.metadata = {str(name): np.asarray(values) for name, values in metadata.items()}
-    if config.variable_for("labels"):
+    if config.variable_for("labels"):  # This is `data.label_column`, or `data.variables.labels`.
         column = index_for_role(config, "labels", list(metadata), path, "column")
         content.markers = [Marker(as_text(value)) for value in metadata.iloc[:, column]]
         del content.metadata[str(metadata.columns[column])]
@@ -276,7 +285,8 @@ def _add_raw_markers(
         for row, name in enumerate(names)
         if types[row] == "stim" or STIM_CHANNEL.fullmatch(name)
     ]
-    # Neuromag's other stim channels only repeat the bits of its sum channel.
+    # Neuromag (MEG) systems have a stim channel for each bit of the code, and a sum channel with
+    # the whole code. If there is a sum channel, the others would only repeat its events.
     sum_rows = [row for row in stim_rows if names[row] in _NEUROMAG_SUM_CHANNELS]
     for row in sum_rows or stim_rows:
         add_markers_of_channel(row)
@@ -284,26 +294,33 @@ def _add_raw_markers(
     # A marker looks like a cue if it occurs more than once, or if `data.events` lists it.
     counts = Counter(m.text for m in content.markers if not BREAK_MARKER.search(m.text))
     has_cues = max(counts.values(), default=0) > 1 or bool(set(config.markers) & set(counts))
-    for row in named_like_labels(names):
-        if row in stim_rows or not _changes_rarely(read_codes(row)):
-            continue
-        if has_cues:
-            note = (
-                f"the codes in the channel {names[row]} are not used, because the file has other "
-                "markers. If those codes are the labels, set data.label_column to that channel."
-            )
-            content.notes.append(UnusedNote(note))
-        else:
-            add_markers_of_channel(row)
-            content.notes.append(
-                f"the labels are read from channel {names[row]}. To use another channel, set "
-                "data.label_column to its name."
-            )
+    label_rows = (
+        row
+        for row in named_like_labels(names)
+        if row not in stim_rows and _changes_rarely(read_codes(row))
+    )
+    label_row = next(label_rows, None)  # Only the likeliest such channel is considered.
+    if label_row is None:
         return
+    if has_cues:
+        note = (
+            f"the codes in the channel {names[label_row]} are not used, because the file has other "
+            "markers. If those codes are the labels, set data.label_column to that channel."
+        )
+        content.notes.append(UnusedNote(note))
+    else:
+        add_markers_of_channel(label_row)
+        content.notes.append(
+            f"the labels are read from channel {names[label_row]}. To use another channel, set "
+            "data.label_column to its name."
+        )
 
 
 def _annotation_markers(raw: Any) -> list[Marker]:
-    """Convert MNE's annotations to markers, timed from the first sample."""
+    """Convert MNE's annotations to markers, timed from the first sample.
+
+    A very short annotation is a trigger pulse. It only marks a moment, so it gets no duration.
+    """
     return [
         Marker(
             str(annotation["description"]).strip(),

@@ -25,23 +25,27 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
         codes: The channel's samples, as integers. They may be changed in place.
         name: The channel's name.
         content: The channel's recording. A note is added to it for each correction.
-        config: The data settings. If `events` lists a code as it is stored (257 in the example),
-            the resting level is not removed.
+        config: The data settings. If `data.events` lists a code as it is stored (257 in the
+            example), the resting level is not removed.
 
     Returns:
         The markers. Those with the code 0 are left out, unless the user chose this channel in
         `data.label_column`, where 0 may be a class.
     """
     sfreq = content.sfreq or 1.0
-    _, values, lengths = _run_length_encode(codes)
-    resting = _resting_bits(values, lengths, sfreq)
-    codes_that_would_change = map(str, np.unique(values[resting != 0]))
+    # A span is a series of equal samples. The resting level may change, so each span has its own.
+    _, span_codes, span_lengths = _run_length_encode(codes)
+    span_levels = _resting_level_per_span(span_codes, span_lengths, sfreq)
+    has_level = span_levels != 0
+    codes_that_would_change = map(str, np.unique(span_codes[has_level]))
+    codes_in_config = config.markers  # These are the codes in `data.events`. They may be patterns.
     is_requested_as_stored = any(
-        fnmatchcase(code, entry) for code in codes_that_would_change for entry in config.markers
+        fnmatchcase(code, entry) for code in codes_that_would_change for entry in codes_in_config
     )
-    if resting.any() and not is_requested_as_stored:
-        codes = np.repeat(values & ~resting, lengths)
-        levels = format_list(np.unique(resting[resting != 0]), 5)
+    if has_level.any() and not is_requested_as_stored:
+        corrected_span_codes = span_codes & ~span_levels  # This clears the bits of the level.
+        codes = np.repeat(corrected_span_codes, span_lengths)
+        levels = format_list(np.unique(span_levels[has_level]), 5)
         content.notes.append(
             f"the trigger channel {name} rests at {levels} between its pulses, instead of at 0. "
             "That value is subtracted from the code of each pulse. In data.events, write the codes "
@@ -70,7 +74,7 @@ def _run_length_encode(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     return starts, codes[starts], np.diff(np.r_[starts, len(codes)])
 
 
-def _resting_bits(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> np.ndarray:
+def _resting_level_per_span(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> np.ndarray:
     """Return the resting level to subtract from each span of a trigger channel, or 0 for none.
 
     The resting level is the channel's value while no trigger is sent. A span is a series of samples
@@ -80,14 +84,16 @@ def _resting_bits(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> np.n
     is_at_rest = np.isin(values, list(_resting_levels(values, lengths, sfreq)))
     if not is_at_rest.any():
         return np.zeros_like(values)
-    # Each span takes the latest resting level. Spans before the first one take that first one.
+    # Each span takes the level of the latest span at rest, or else of the first span at rest. For
+    # example, if the spans 1 and 3 of five are at rest, the indices are [1, 1, 1, 3, 3].
     first_rest_index = is_at_rest.argmax()
     rest_indices = np.where(is_at_rest, np.arange(len(values)), first_rest_index)
-    latest_rest_indices = np.maximum.accumulate(rest_indices)  # This fills the indices forward.
-    resting = values[latest_rest_indices]
-    # The level can be subtracted only from a code that has all of the level's bits set.
-    contains_level = _has_all_bits(values, resting)
-    return np.where(contains_level, resting, 0)
+    latest_rest_indices = np.maximum.accumulate(rest_indices)
+    levels = values[latest_rest_indices]
+    # A pulse only switches on more bits: 257 contains the level 256. A code such as 3 does not, so
+    # nothing is subtracted from it.
+    contains_level = _has_all_bits(values, levels)
+    return np.where(contains_level, levels, 0)
 
 
 def _has_all_bits(codes: np.ndarray, bits: np.ndarray) -> np.ndarray:
@@ -98,25 +104,26 @@ def _has_all_bits(codes: np.ndarray, bits: np.ndarray) -> np.ndarray:
 def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> set[int]:
     """Return the values, including 0, that a trigger channel has while no trigger is sent.
 
-    `values` and `lengths` describe the channel's spans of equal samples. A pulse adds its bits to
-    the resting level, and then the channel returns to that level, as in 256, 257, 256.
+    `values` and `lengths` describe the channel's spans of equal samples. A channel that rests at
+    256 and sends the code 1 shows 256, 257, 256. This pattern is not enough, because labels that
+    last for a whole trial can form it too, as in 1, 3, 1. So one of these must also be true:
 
-    Labels that last for a whole trial can form the same pattern, as in 1, 3, 1. So a resting level
-    must also meet one of two conditions. Either it is a multiple of 256, which a trigger port with
-    eight lines cannot send, or short pulses with different codes start from it.
+    - The level is a multiple of 256. Trigger codes usually have 8 bits, so it cannot be a code.
+    - Short pulses with at least two different codes start from the level.
     """
     before, current, after = values[:-2], values[1:-1], values[2:]
-    pulse_codes = defaultdict(set)
+    short_pulse_codes_by_level = defaultdict(set)
     levels = {0}
+    # A pulse switches on more bits, and then the channel returns to its earlier value.
     is_pulse = (before == after) & _has_all_bits(current, before)
     for index in np.flatnonzero(is_pulse):
         level = int(before[index])
         level_length, pulse_length = lengths[index], lengths[index + 1]
         if pulse_length < MAX_PULSE_SECONDS * sfreq < level_length:
-            pulse_codes[level].add(current[index])
+            short_pulse_codes_by_level[level].add(current[index])
         # 768 is a multiple of 256, but in GDF's codes it is a real event: the start of a trial.
-        is_above_port = level % _PORT_CODES == 0 and level != _GDF_TRIAL_START
-        if is_above_port or len(pulse_codes[level]) > 1:
+        cannot_be_code = level % _PORT_CODES == 0 and level != _GDF_TRIAL_START
+        if cannot_be_code or len(short_pulse_codes_by_level[level]) > 1:
             levels.add(level)
     return levels
 

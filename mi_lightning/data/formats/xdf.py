@@ -50,7 +50,7 @@ def read(path: Path, config: Files) -> list[Content]:
     marker_streams = [s for s in streams if s is not eeg and _is_marker_stream(s)]
     channels = content.channels or []
     marker_channels = [name for name in channels if name.lower() in _MARKER_CHANNELS]
-    if config.variable_for("labels"):
+    if config.variable_for("labels"):  # This is `data.label_column`, or `data.variables.labels`.
         names = [*map(_stream_name, marker_streams), *channels]
         index = index_for_role(config, "labels", names, path, "stream or channel")
         if index < len(marker_streams):
@@ -131,7 +131,11 @@ def _add_events(content: Content, events: list[Event], times: np.ndarray, sfreq:
 
 
 def _load_streams(path: Path) -> tuple[list[Stream], bool]:
-    """Return the file's streams that are not empty, and whether the file is damaged."""
+    """Return the file's streams that are not empty, and whether the file is damaged.
+
+    pyxdf smooths the time stamps, which can hide a gap where samples were lost. Such gaps are put
+    back, so that markers stay at the right samples and trials with a gap can be dropped.
+    """
     # pyxdf reports damage only by logging it, so its log is captured.
     logger, handler = logging.getLogger("pyxdf"), BufferingHandler(10**6)
     logger.addHandler(handler)
@@ -146,8 +150,8 @@ def _load_streams(path: Path) -> tuple[list[Stream], bool]:
     try:
         streams = pyxdf.load_xdf(path, on_chunk=keep_times)[0]
         for stream in streams:
-            if _has_hidden_dropout(stream, raw_times[stream["info"]["stream_id"]]):
-                _restore_dropouts(stream, path)
+            if _smoothing_hides_lost_samples(stream, raw_times[stream["info"]["stream_id"]]):
+                _restore_gaps_in_time_stamps(stream, path)
     finally:
         logger.removeHandler(handler)
         logger.propagate = True
@@ -155,7 +159,7 @@ def _load_streams(path: Path) -> tuple[list[Stream], bool]:
     return [stream for stream in streams if len(stream["time_stamps"])], is_damaged
 
 
-def _has_hidden_dropout(stream: Stream, raw_times: list[np.ndarray]) -> bool:
+def _smoothing_hides_lost_samples(stream: Stream, raw_times: list[np.ndarray]) -> bool:
     """Return whether samples were lost at a place where pyxdf's time stamps show no gap.
 
     pyxdf smooths the time stamps by fitting a straight line, which hides a gap of under 500
@@ -169,7 +173,7 @@ def _has_hidden_dropout(stream: Stream, raw_times: list[np.ndarray]) -> bool:
     return not set(dropouts) <= set(visible_gaps.tolist())
 
 
-def _restore_dropouts(stream: Stream, path: Path) -> None:
+def _restore_gaps_in_time_stamps(stream: Stream, path: Path) -> None:
     """Replace the stream's time stamps with ones that show a gap wherever samples were lost.
 
     The original time stamps are read again, and each span between two losses is smoothed
@@ -179,7 +183,8 @@ def _restore_dropouts(stream: Stream, path: Path) -> None:
     unsmoothed, _ = pyxdf.load_xdf(path, select_streams=stream_id, dejitter_timestamps=False)
     times = unsmoothed[0]["time_stamps"]
     dropouts = find_dropouts(times, _nominal_rate(stream))
-    if not dropouts:  # The jump was a reset of the sender's clock, which pyxdf has corrected.
+    # What seemed to be a loss may have been a reset of the sender's clock, which pyxdf corrects.
+    if not dropouts:
         return
     spans = np.split(times, dropouts)  # These are views, so `times` changes with them.
     for span in spans:
@@ -195,18 +200,28 @@ def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stre
     signals = [stream for stream in streams if not _is_marker_stream(stream)]
     typed_as_eeg = [s for s in signals if _xml_text(s["info"], "type").lower() == "eeg"]
     candidates = typed_as_eeg or signals
-    if len(candidates) > 1 and config.channels:
-        requested = set(map(channel_key, config.channels))
-        candidates = [
-            stream for stream in candidates if requested <= _normalised_channel_names(stream)
-        ]
-    if len(candidates) != 1:
+    if not candidates:
         raise UserError(
-            f"{path}: exactly one EEG stream is needed, but {len(candidates)} were found that "
-            f"could be used. The file's streams are: {format_list(map(_stream_name, streams))}. If "
-            "several are EEG, set data.channels to channels that only one stream has."
+            f"{path} has no EEG stream with any samples. The streams that are not empty are: "
+            f"{format_list(map(_stream_name, streams))}. Check that the EEG stream was selected in "
+            "the recording program. To skip this file, set data.pattern so that it matches only "
+            "the other files."
         )
-    return candidates[0]
+    if len(candidates) == 1:
+        return candidates[0]
+
+    problem = (
+        f"{path} has {len(candidates)} streams that may be EEG "
+        f"({format_list(map(_stream_name, candidates))}), but only one can be read."
+    )
+    if config.channels:
+        requested = set(map(channel_key, config.channels))
+        matching = [s for s in candidates if requested <= _normalised_channel_names(s)]
+        if len(matching) == 1:
+            return matching[0]
+        how_many = "Several of them have" if matching else "None of them has"
+        problem += f" {how_many} all the channels in data.channels."
+    raise UserError(f"{problem} To choose, set data.channels to channels that only one stream has.")
 
 
 def _xml_text(node: Any, key: str) -> str:

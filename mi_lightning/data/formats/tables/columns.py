@@ -21,7 +21,7 @@ from mi_lightning.errors import UserError, format_list
 
 _TIME_TITLE = re.compile(r"(^|[\W_])(time|zeit)|^(t|ms|secs?|seconds|ts)([\W_]|$)", re.IGNORECASE)
 # These columns hold a few codes, but they are a device's status or an identifier, and not labels.
-_STATUS_TITLE = re.compile(
+_DEVICE_STATUS_OR_ID_TITLE = re.compile(
     r"(?i)hsi|cq|eq|qual|batt|valid|interp|headband|digital|subj|sess|run|trial|epoch"
 )
 _NAME_AND_UNIT = re.compile(r"(.+?)[\s_/]*[\s_/(\[]([a-zµμ]*v(?:olts?)?)[)\]]?", re.IGNORECASE)
@@ -124,11 +124,11 @@ def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | No
     how_to_change = "To use another column, set data.label_column to its title or number."
     candidates = [i for i in named_like_labels(list(frame)) if frame.iloc[:, i].notna().any()]
     if not candidates:
-        coded = _columns_of_codes(table, config)
-        if not coded:
+        by_values = _columns_with_label_values(table, config)
+        if not by_values:
             return None, []
-        title = frame.columns[coded[-1]] if table.has_header else coded[-1] + 1
-        return coded[-1], [f"the labels are read from column {title}. {how_to_change}"]
+        title = frame.columns[by_values[-1]] if table.has_header else by_values[-1] + 1
+        return by_values[-1], [f"the labels are read from column {title}. {how_to_change}"]
     if len(candidates) == 1:
         return candidates[0], []
     # A column of only zeros is an input that was not used, so it goes last.
@@ -138,7 +138,7 @@ def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | No
     return candidates[0], [note]
 
 
-def _columns_of_codes(table: Table, config: Files) -> list[int]:
+def _columns_with_label_values(table: Table, config: Files) -> list[int]:
     """Return the indices of the columns whose values look like labels.
 
     If `data.events` is set, a column must contain one of the markers listed there. In a table with
@@ -147,9 +147,10 @@ def _columns_of_codes(table: Table, config: Files) -> list[int]:
     requested = {marker.casefold() for marker in config.markers}
     indices = []
     for index, (title, column) in enumerate(table.frame.items()):
-        if not _looks_like_labels(column) or (
-            table.has_header and _STATUS_TITLE.search(str(title))
-        ):
+        if not _looks_like_labels(column):
+            continue
+        # A column such as `battery` or `subject` also has a few repeated values, but no labels.
+        if table.has_header and _DEVICE_STATUS_OR_ID_TITLE.search(str(title)):
             continue
         codes = {as_text(value).casefold() for value in column.unique()}
         if not requested or requested & codes:
@@ -231,16 +232,21 @@ def _openbci_channel_count(table: Table) -> int:
 def _signal_columns_by_values(frame: pd.DataFrame, free: list[int]) -> list[int]:
     """Return the indices of the columns whose values look like EEG.
 
-    Only the columns in `free`, which have no other role, are considered. Those that fluctuate count
-    as EEG, except an accelerometer's columns and all the columns after them. A column that is stuck
-    at the amplifier's limit is included too, if it is next to the EEG or to another such column.
+    Only the columns in `free`, which have no other role, are considered. A column looks like EEG if
+    it often goes up and down. A saturated column, which is stuck at the amplifier's limit, is
+    included too if its position suggests an electrode.
     """
     fluctuating = [index for index in free if _fluctuates(frame.iloc[:, index])]
+    # Headsets write the EEG first, then an accelerometer, and then other sensors.
     eeg = _columns_before_accelerometer(frame, fluctuating)
-    near_eeg = range(min(eeg) - 1, max(eeg) + 2) if eeg else ()
     saturated = [i for i in free if i not in eeg and _is_saturated(frame.iloc[:, i])]
-    kept = [i for i in saturated if i in near_eeg or i - 1 in saturated or i + 1 in saturated]
-    return sorted(eeg + kept)
+    saturated_electrodes = []
+    for index in saturated:
+        is_among_or_beside_eeg = bool(eeg) and min(eeg) - 1 <= index <= max(eeg) + 1
+        has_saturated_neighbour = index - 1 in saturated or index + 1 in saturated
+        if is_among_or_beside_eeg or has_saturated_neighbour:
+            saturated_electrodes.append(index)
+    return sorted(eeg + saturated_electrodes)
 
 
 def _contains_unix_times(column: pd.Series) -> bool:
@@ -333,10 +339,11 @@ def _columns_before_accelerometer(frame: pd.DataFrame, indices: list[int]) -> li
         could_be_in_g = peaks[axes].max() < _MAX_ACCELERATION_G
         # This is how many times more the earlier columns vary than these three columns.
         ratio = np.median(step_sizes[:first]) / step_sizes[axes].max()
-        # Channels of one EEG have similar scales, so a very large or small ratio is enough.
+        # Channels of one EEG have similar scales. A ratio outside this range means another sensor.
         scales_are_similar = 0.01 < ratio < 20
-        # A ratio above 5 is enough if the earlier columns are also too large to be accelerations.
+        # A ratio above 5 also does, if the earlier columns are too large to be accelerations.
         earlier_are_larger = ratio > 5 and peaks[:first].min() > _MAX_ACCELERATION_G
-        if could_be_in_g and (earlier_are_larger or not scales_are_similar):
+        is_another_sensor = not scales_are_similar or earlier_are_larger
+        if could_be_in_g and is_another_sensor:
             return indices[:first]
     return indices

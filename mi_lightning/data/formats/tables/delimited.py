@@ -24,7 +24,7 @@ from mi_lightning.errors import UserError
 NumberedLine = tuple[int, str]
 _VISIBLE_SEPARATORS = ("\t", ";", ",", "|")
 _SEPARATORS = (*_VISIBLE_SEPARATORS, " ")
-_SAFE_SEPARATOR = "\x1f"  # Rows are passed to pandas with this control character between cells.
+_INTERNAL_SEPARATOR = "\x1f"  # Rows are passed to pandas with this control character between cells.
 _COMMENT_STARTS = ("#", "%", "//", '"#', "```")
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
@@ -79,13 +79,14 @@ def parse_table(lines: list[str], path: Path) -> Table:
         NotARecording: If no column contains numbers.
     """
     rows = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
-    separator, sample = _sample_cells([line for _, line in rows])
-    numeric = [i for i, cells in enumerate(zip(*sample, strict=True)) if _is_numeric_column(cells)]
+    # A few typical rows show the separator, the columns of numbers and the number of columns.
+    separator, typical_rows = _separator_and_typical_rows([line for _, line in rows])
+    typical_columns = list(zip(*typical_rows, strict=True))
+    numeric = [i for i, cells in enumerate(typical_columns) if _is_numeric_column(cells)]
     if not numeric:
         raise NotARecording(f"{path} has no column of numbers, so it is not a recording.")
     # Empty cells at the end of every row do not count as columns.
-    sample_columns = zip(*sample, strict=True)
-    width = max(number for number, cells in enumerate(sample_columns, 1) if any(cells))
+    width = max(number for number, cells in enumerate(typical_columns, 1) if any(cells))
     memory.require(_MEMORY_PER_COLUMN * width, str(path))
 
     header, first_data_row = _find_header(rows, separator, numeric, width, path)
@@ -95,14 +96,29 @@ def parse_table(lines: list[str], path: Path) -> Table:
     else:
         titles = [f"ch{number}" for number in range(1, width + 1)]
 
-    row_by_line_number, damaged = _normalise_rows(
+    # A damaged line, such as one with too few or too many cells, is left out.
+    row_by_line_number, damaged_lines = _normalise_rows(
         rows[first_data_row:], separator, width, len(titles)
     )
-    decimal = _decimal_mark([row[i] for row in sample for i in numeric], path)
+    decimal = _decimal_mark([row[i] for row in typical_rows for i in numeric], path)
+    frame = _frame_from_rows(row_by_line_number, len(titles), decimal)
+    is_unreadable = _convert_text_to_numbers(frame, numeric, titles, decimal)
+    frame.columns = is_unreadable.columns = pd.Index(titles)
+    return Table(frame, preamble, bool(header), damaged_lines, is_unreadable, notes=[])
+
+
+def _frame_from_rows(
+    row_by_line_number: dict[int, str], n_columns: int, decimal: str
+) -> pd.DataFrame:
+    """Parse the rows of a table with pandas, and index them by their line numbers.
+
+    The cells of a row must be separated by `_INTERNAL_SEPARATOR`, a control character that no cell
+    contains. `decimal` is the decimal mark, "." or ",".
+    """
     frame = pd.read_csv(
         io.BytesIO("\n".join(row_by_line_number.values()).encode()),
-        sep=_SAFE_SEPARATOR,
-        names=range(len(titles)),
+        sep=_INTERNAL_SEPARATOR,
+        names=range(n_columns),
         decimal=decimal,
         quoting=csv.QUOTE_NONE,
         keep_default_na=False,
@@ -111,23 +127,32 @@ def parse_table(lines: list[str], path: Path) -> Table:
         skip_blank_lines=False,
         low_memory=False,
     )
-    frame = frame.set_axis(list(row_by_line_number))  # Index the rows by their line numbers.
+    return frame.set_axis(list(row_by_line_number))
+
+
+def _convert_text_to_numbers(
+    frame: pd.DataFrame, numeric_columns: list[int], titles: list[str], decimal: str
+) -> pd.DataFrame:
+    """Convert in place those `numeric_columns` that pandas left as text because of an odd cell.
+
+    A column of markers with cells such as `768:769` stays text. `decimal` is the decimal mark.
+
+    Returns:
+        A frame of the same shape, with True for each cell that became NaN although it had a value.
+    """
     is_unreadable = pd.DataFrame(False, frame.index, frame.columns)
-    # pandas leaves a column as text if any cell is not a plain number. Convert such columns, but
-    # keep a column of markers with cells such as `768:769` as text.
-    for i in numeric:
-        if frame[i].dtype.kind not in "fiu" and not _has_several_markers_per_cell(
-            titles[i], frame[i]
-        ):
-            values = _parse_numbers(frame[i], decimal)
-            is_missing = frame[i].fillna("").str.strip().str.lower().isin(_MISSING)
-            is_unreadable[i] = values.isna() & ~is_missing
-            frame[i] = values
-    frame.columns = is_unreadable.columns = pd.Index(titles)
-    return Table(frame, preamble, bool(header), damaged, is_unreadable, [])
+    for i in numeric_columns:
+        is_numeric_already = frame[i].dtype.kind in "fiu"
+        if is_numeric_already or _has_several_markers_per_cell(titles[i], frame[i]):
+            continue
+        values = _parse_numbers(frame[i], decimal)
+        is_missing = frame[i].fillna("").str.strip().str.lower().isin(_MISSING)
+        is_unreadable[i] = values.isna() & ~is_missing
+        frame[i] = values
+    return is_unreadable
 
 
-def _sample_cells(lines: list[str]) -> tuple[str, list[list[str]]]:
+def _separator_and_typical_rows(lines: list[str]) -> tuple[str, list[list[str]]]:
     """Detect the separator, and return it with the cells of some typical rows.
 
     The separator is the character that splits the lines into the most numbers. The rows are taken
@@ -147,7 +172,7 @@ def _sample_cells(lines: list[str]) -> tuple[str, list[list[str]]]:
 def _normalise_rows(
     rows: list[NumberedLine], separator: str, min_cells: int, n_columns: int
 ) -> tuple[dict[int, str], list[int]]:
-    """Rewrite each data row with exactly `n_columns` cells, separated by `_SAFE_SEPARATOR`.
+    """Rewrite each data row with exactly `n_columns` cells, separated by `_INTERNAL_SEPARATOR`.
 
     Returns:
         The rewritten rows by line number, and the numbers of the damaged lines. A damaged line has
@@ -162,12 +187,12 @@ def _normalise_rows(
             cells = _split_cells(line, separator)
             if not any(cells[n_columns:]):  # Extra cells are harmless if they are empty.
                 cells = cells[:n_columns]
-            n_cells, line = len(cells), _SAFE_SEPARATOR.join(cells)
+            n_cells, line = len(cells), _INTERNAL_SEPARATOR.join(cells)
         else:  # Most lines need no CSV parser, and this is much faster.
-            line = line.replace(separator, _SAFE_SEPARATOR)
-        has_control = _CONTROL_CHARACTER.search(line.replace(_SAFE_SEPARATOR, ""))
+            line = line.replace(separator, _INTERNAL_SEPARATOR)
+        has_control = _CONTROL_CHARACTER.search(line.replace(_INTERNAL_SEPARATOR, ""))
         if min_cells <= n_cells <= n_columns and not has_control:
-            intact[number] = line + _SAFE_SEPARATOR * (n_columns - n_cells)
+            intact[number] = line + _INTERNAL_SEPARATOR * (n_columns - n_cells)
         else:
             damaged.append(number)
     return intact, damaged
@@ -192,6 +217,7 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
     """
     rows = []
     for number, line in _join_multiline_cells(lines, first_number):
+        # An error value of a spreadsheet, such as `#REF!`, also starts with #, but is no comment.
         is_comment = line.startswith(_COMMENT_STARTS) and not _SPREADSHEET_ERROR.match(line)
         if line.strip(" \t,;") and not is_comment:
             rows.append((number, line))
@@ -201,11 +227,11 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
     separator = max(
         _VISIBLE_SEPARATORS, key=lambda sep: sum(sep in line for line in [*top_lines, last_line])
     )
-    # A last line with numbers but without that separator shows that spaces separate the cells.
-    if separator not in last_line and _count_numbers(last_line, " "):
+    # The last line is a row of data. If it looks like `1.5 left`, spaces separate the cells.
+    if separator not in last_line and _count_numbers(last_line, " ") > 0:
         separator = " "
     top_rows = [_split_cells(line, separator) or [""] for line in top_lines]
-    # The header is the first row that is as full as a data row, so a title above it is skipped.
+    # The header is the first row that is as full as a data row. Shorter lines above it are skipped.
     n_filled_in_data_row = _count_filled_cells(top_rows[-1])
     header = next(
         row
@@ -234,20 +260,27 @@ def _join_multiline_cells(lines: list[str], first_number: int) -> Iterator[Numbe
     A cell in quotes can continue over several lines. Those lines are joined with spaces into one
     row.
     """
-    # This matches text up to a quote that ends a cell, so a separator or the line's end follows.
-    # Inside the text, a doubled quote stands for an ordinary one.
-    end_of_quoted_cell = r'([^"]|"")*(?<![\t,;])"([\t,;]|$)'
+    # This matches the last line of such a cell, as in `end of text",5`.
+    end_of_quoted_cell = (
+        r'([^"]|"")*'  # The rest of the text, in which a doubled quote stands for an ordinary one.
+        r'(?<![\t,;])"'  # The closing quote. A quote just after a separator would open a new cell.
+        r"([\t,;]|$)"  # A separator, or the end of the line.
+    )
     start = 0
     while start < len(lines):
         end = start
-        opens_quote = lines[start].count('"') % 2 and re.search(r'(^|[\t,;])"', lines[start])
+        opens_quote = _has_unpaired_quote(lines[start]) and re.search(r'(^|[\t,;])"', lines[start])
         if opens_quote:
             following = range(start + 1, min(start + _MAX_LINES_PER_CELL, len(lines)))
-            closing = next((row for row in following if lines[row].count('"') % 2), None)
+            closing = next((row for row in following if _has_unpaired_quote(lines[row])), None)
             if closing and re.match(end_of_quoted_cell, lines[closing]):
                 end = closing
         yield start + first_number, " ".join(lines[start : end + 1])
         start = end + 1
+
+
+def _has_unpaired_quote(line: str) -> bool:
+    return line.count('"') % 2 == 1
 
 
 def read_text_lines(path: Path) -> tuple[list[str], list[str]]:
@@ -262,7 +295,11 @@ def read_text_lines(path: Path) -> tuple[list[str], list[str]]:
     memory.require(_MEMORY_PER_BYTE * path.stat().st_size, str(path))
     raw = path.read_bytes()
     if raw.startswith(_ARCHIVE_SIGNATURES):
-        raise UserError(f"{path} is a workbook or an archive, not text. Save it as CSV or XLSX.")
+        raise UserError(
+            f"{path} cannot be read as text, because it is a workbook or a compressed archive. If "
+            "it is an Excel workbook, save it as CSV, or as an XLSX file whose name ends in .xlsx. "
+            "If it is an archive, unpack it."
+        )
     lines = decode_lines(raw)
     first_bad = next((number for number, line in enumerate(lines, 1) if UNREADABLE in line), None)
     if first_bad is None:
@@ -303,7 +340,10 @@ def _is_numeric_column(cells: tuple[str, ...]) -> bool:
 def _find_header(
     rows: list[NumberedLine], separator: str, numeric: list[int], width: int, path: Path
 ) -> tuple[list[str], int]:
-    """Find the header, which is the line above the data with the most distinct names.
+    """Find the line of column titles, and the line at which the data starts.
+
+    The lines are read from the top until one looks like data. Each line before that gets a score,
+    and the best one is the header. A row of units below it, such as `uV,uV`, joins the titles.
 
     Args:
         rows: The lines that are not blank.
@@ -328,7 +368,9 @@ def _find_header(
         numbers = [value for value in values if _NUMBER.fullmatch(value)]
         is_full_width = len(cells) >= width
         is_data = is_full_width and _are_measurements(values, numbers, has_header=bool(titles))
-        if (is_data and not line.startswith(_COMMENT_STARTS)) or _SPREADSHEET_ERROR.match(line):
+        is_comment = line.startswith(_COMMENT_STARTS)
+        starts_with_error_value = _SPREADSHEET_ERROR.match(line)  # `#REF!` occurs only in data.
+        if (is_data and not is_comment) or starts_with_error_value:
             # The data starts here, unless this row is a header such as 0, 1, 2, 3.
             if not titles and _are_column_numbers(numbers):
                 return cells, index + 1
@@ -336,10 +378,12 @@ def _find_header(
         if titles and _is_row_of_units(cells, width):
             titles, after_header = _with_units(titles, cells), index + 1
             continue
-        # A header has many different names and few numbers. The best line so far is kept.
+        # A header has many different names and few numbers. So each distinct cell earns a point,
+        # and each number loses half a point. A header needs at least half of the possible points.
         n_distinct_cells = len({cell for cell in cells[:width] if cell})
         score = n_distinct_cells - len(numbers) / 2
-        if is_full_width and score >= max(best_score, width / 2):
+        could_be_header = is_full_width and score >= width / 2
+        if could_be_header and score >= best_score:
             titles, after_header, best_score = cells, index + 1, int(score)
     while len(titles) > width and not titles[-1]:
         titles.pop()
@@ -382,7 +426,9 @@ def _are_column_numbers(numbers: list[str]) -> bool:
 
 def _is_row_of_units(cells: list[str], width: int) -> bool:
     """Return whether over a third of the columns have a unit of voltage in this row."""
-    return sum(np.isfinite(microvolts_in(cell.strip("()[]"))) for cell in cells) > width / 3
+    unit_factors = [microvolts_in(cell.strip("()[]")) for cell in cells]  # Other text gives NaN.
+    n_units = sum(not np.isnan(factor) for factor in unit_factors)
+    return n_units > width / 3
 
 
 def _with_units(titles: list[str], unit_cells: list[str]) -> list[str]:

@@ -32,7 +32,10 @@ _MAX_DAMAGED_SHARE = 0.01
 _MIN_LABEL_SHARE = 0.95  # In a cut trial, one label must cover this share of the labelled rows.
 _ID_TITLES = {"subject": "subject|participant|patient", "session": "session", "run": "run"}
 _TRIAL_TITLE = r"(trial|epoch|segment|repetition)s?(id|idx|index|no|nr|num|number)?"
-_TABLE_KEYS = {"axes", *(f"variables.{role}" for role in ("signal", "time", "trial", *_ID_TITLES))}
+_SETTINGS_FOR_TABLES = {
+    "axes",
+    *(f"variables.{role}" for role in ("signal", "time", "trial", *_ID_TITLES)),
+}
 _RATE_IN_PREAMBLE = re.compile(
     r"(?:sampl\w{0,9} ?(?:rate|freq\w{0,9})|\b(?:sfreq|srate|fs|sampling(?=:))\b|^time(?=:\d+hz))"
     r"[^\d\n]{0,12}(\d+(?:\.\d+)?)",
@@ -84,11 +87,11 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
         content = Content(
             signal=rows.iloc[:, signal_columns].to_numpy(float).T,
             channels=list(channels) if table.has_header else None,
-            microvolts=_stated_units(table, signal_columns),
+            microvolts=_factors_to_microvolts(table, signal_columns),
             sfreq=float(stated_rate[1]) if stated_rate else None,
             ids=ids,
             headerless_eeg_columns=() if table.has_header else tuple(i + 1 for i in signal_columns),
-            used_settings=set(_TABLE_KEYS),  # These settings are not reported as having no effect.
+            used_settings=set(_SETTINGS_FOR_TABLES),  # Such as `axes`. They apply to every table.
             notes=table.notes + notes,
         )
         labels = None if label_column is None else rows.iloc[:, label_column].to_numpy()
@@ -103,13 +106,15 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
 def _has_default_pandas_header(frame: pd.DataFrame) -> bool:
     """Return whether the column titles are only pandas' default numbers: 0, 1, 2 and so on.
 
-    Channels can also be named by numbers. But a channel never increases steadily, as a clock does.
-    So the titles count as pandas' numbers only if one of the numbered columns increases.
+    The titles 0, 1, 2 could also be real channel names. But then every numbered column would be
+    EEG. If one of them is a clock or a counter, the numbers cannot be channel names, and the result
+    is True.
     """
     numbered = [index for index, title in enumerate(frame) if title.isdigit()]
     n_other_columns = frame.shape[1] - len(numbered)
     if n_other_columns > 1:  # One is allowed, such as the untitled index that pandas writes.
         return False
+    # A clock or a counter increases steadily, which EEG never does.
     return any(columns.is_increasing(frame.iloc[:, index]) for index in numbered)
 
 
@@ -149,7 +154,7 @@ def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) 
     return []
 
 
-def _stated_units(table: Table, signals: list[int]) -> list[float]:
+def _factors_to_microvolts(table: Table, signals: list[int]) -> list[float]:
     """Return, for each column in `signals`, the factor that converts its values to microvolts.
 
     The factor is 1000 for mV, and NaN for an unknown unit.
@@ -276,16 +281,19 @@ def _add_trials_or_markers(
     """
     seconds = _add_rate_and_timestamps(content, time_columns, config)
     sfreq, n_rows = content.effective_sfreq(config), len(time_columns)
-    number_change_rows = _rows_where_value_changes(trial_numbers)
-    # The numbers are ignored if their "trials" last under half a second. For example, the program
-    # OpenViBE writes a column `Epoch` that only numbers short blocks of samples.
-    mean_trial_rows = n_rows / (len(number_change_rows) + 1)
-    starts_by_number = number_change_rows if mean_trial_rows > 0.5 * sfreq else []
-    if seconds is None:
-        starts = starts_by_number
-    else:
+    rows_with_new_number = _rows_where_value_changes(trial_numbers)
+    # The column of trial numbers is ignored if its "trials" last under half a second. For example,
+    # the program OpenViBE writes a column `Epoch` that only numbers short blocks of samples.
+    mean_rows_per_number = n_rows / (len(rows_with_new_number) + 1)
+    numbers_are_trials = mean_rows_per_number > 0.5 * sfreq
+    # `starts` lists the first row of every trial except the first trial.
+    if seconds is not None:
         has_labels = labels is not None
-        starts = _rows_where_time_restarts(seconds, number_change_rows, has_labels, sfreq)
+        starts = _rows_where_time_restarts(seconds, rows_with_new_number, has_labels, sfreq)
+    elif numbers_are_trials:
+        starts = rows_with_new_number
+    else:
+        starts = []
 
     label_counts = _count_labels_per_trial(labels, starts)
     has_mixed_trial = any(
@@ -295,7 +303,9 @@ def _add_trials_or_markers(
     if not starts or has_mixed_trial:
         _add_gaps(content, time_columns, seconds, sfreq)
         if labels is not None:
-            content.markers = column_markers(labels, sfreq, breaks=starts_by_number)
+            # A new trial number starts a new marker, even if the label stays the same.
+            breaks = rows_with_new_number if numbers_are_trials else []
+            content.markers = column_markers(labels, sfreq, breaks)
         return
 
     _cut_into_trials(content, starts, config)
@@ -328,16 +338,17 @@ def _rows_where_value_changes(column: pd.Series | None) -> list[int]:
 def _count_labels_per_trial(labels: np.ndarray | None, starts: list[int]) -> list[Counter[str]]:
     """Return, for each trial, the number of rows with each label.
 
-    `starts` lists the first row of every trial except the first trial.
+    `starts` lists the first row of every trial except the first trial. If it is empty, the table is
+    continuous and has no trials, so nothing is counted.
     """
     counts = [Counter[str]() for _ in range(len(starts) + 1)]
     if labels is not None and starts:
-        for text, rows in constant_spans(labels, starts):
+        for label, rows in constant_spans(labels, starts):
             trial = bisect(starts, rows.start)
-            # The empty label is listed with a count of 0. It then never outvotes a real label, but
-            # is still the most common label of a trial that has no other.
-            n_rows = rows.stop - rows.start if text else 0
-            counts[trial][text] += n_rows
+            # Each trial later gets its most common label. Empty cells add 0 to the label "", so
+            # that "" is the most common label only in a trial that has no other.
+            n_rows = rows.stop - rows.start if label else 0
+            counts[trial][label] += n_rows
     return counts
 
 
@@ -349,18 +360,22 @@ def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None
     """
     trials = [slice(*edges) for edges in pairwise([0, *starts, content.signal.shape[-1]])]
     timestamps, content.timestamps = content.timestamps, None
-    # These say where each trial starts, in samples after its cue. They are negative if before it.
+    # An offset is the time of a trial's first row, in samples. -50 means 50 samples before the cue.
     offsets: list[float] = [0] * len(trials)
     if timestamps is not None:
         stated_offsets = [clock.trial_start_in_samples(timestamps[trial]) for trial in trials]
         latest_offset = max(stated_offsets)
+        # The user wants each trial from `data.tmin` on. If a trial starts after both its cue and
+        # that time, the time column probably does not count from the cue.
         tmin_sample = config.tmin * content.effective_sfreq(config)
         starts_after_cue = latest_offset > 0
         starts_after_tmin = latest_offset > tmin_sample + 0.5  # Half a sample allows for rounding.
         if starts_after_cue and starts_after_tmin:
             content.notes.append(
-                "in some trials, the time column starts later than data.tmin. So its values are "
-                "ignored, and time 0 is the first row of each trial."
+                f"data.tmin asks for samples from {config.tmin:g} s, but in at least one trial the "
+                "time column starts later. So the time column is not used to find the cues, and "
+                "time 0 is the first row of every trial. If that column does count from the cue, "
+                "set data.tmin to a time that every trial contains."
             )
         else:
             offsets = stated_offsets
@@ -369,15 +384,16 @@ def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None
 
 
 def _rows_where_time_restarts(
-    seconds: np.ndarray, number_change_rows: list[int], has_labels: bool, sfreq: float
+    seconds: np.ndarray, rows_with_new_number: list[int], has_labels: bool, sfreq: float
 ) -> list[int]:
     """Return the rows at which a new trial starts because the time column jumps back.
 
-    A clock can also jump back when it overflows, and then the result is []. The jumps count as new
-    trials in two cases:
+    The jumps count as new trials in two cases:
 
-    - The trial number changes at every jump. `number_change_rows` lists the rows where it changes.
+    - The trial number changes at every jump. `rows_with_new_number` lists where it changes.
     - The table has labels, and the time returns to its first value at least three times.
+
+    Otherwise the result is [], because a clock also jumps back when it overflows.
     """
     # A restart goes back by over a quarter of the column's range. Smaller steps back are jitter.
     min_jump_seconds = np.ptp(seconds) / 4
@@ -385,7 +401,7 @@ def _rows_where_time_restarts(
     start_times = seconds[[0, *rows]]
     half_sample = 0.5 / sfreq
     restarts_at_same_time = len(rows) >= 3 and np.ptp(start_times) < half_sample
-    if set(rows) <= set(number_change_rows) or (restarts_at_same_time and has_labels):
+    if set(rows) <= set(rows_with_new_number) or (restarts_at_same_time and has_labels):
         return rows
     return []
 

@@ -42,21 +42,24 @@ def to_one_row_per_sample(table: Table, path: Path, config: Files) -> Table:
         return table
     channel_columns = columns_titled(table, _CHANNEL_TITLE)
     value_columns = columns_titled(table, "value|amplitude|voltage|uv")
-    if channel_columns and value_columns:
+    if channel_columns and value_columns:  # Each row has one value of one channel: `C3, 12.5`.
         return _from_long_format(table, channel_columns[0], value_columns[0], path)
 
-    by_channel: dict[str, list[int]] = {}
+    # Titles such as `C3_0, C3_1, ..., C4_0, C4_1, ...` show that each row is a whole trial.
+    by_channel: dict[str, list[int]] = {}  # This lists the columns of each channel.
     for index, title in enumerate(frame):
         match = _CHANNEL_AND_SAMPLE.fullmatch(title)
-        if match and may_be_electrode(match[1] or match[2]):
-            by_channel.setdefault(match[1] or match[2], []).append(index)
+        if match:
+            channel = match[1] or match[2]  # The channel comes first (`C3_12`) or last (`t12_C3`).
+            if may_be_electrode(channel):
+                by_channel.setdefault(channel, []).append(index)
     lengths = {len(indices) for indices in by_channel.values()}
     if len(lengths) == 1 and min(lengths) >= _MIN_SAMPLES:
         samples = [index for indices in by_channel.values() for index in indices]
         x = _numeric_values(frame, samples, path).reshape(len(frame), len(by_channel), -1)
         trial_info = _other_columns(frame, samples)
         return _from_trial_array(
-            table, x, list(by_channel), trial_info, path, row_meaning="a trial"
+            table, x, list(by_channel), trial_info, path, each_file_row_is="a trial"
         )
     return _from_numbered_columns(table, path, config)
 
@@ -100,7 +103,9 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
     if axes == ["channel", "time"] or (not axes and rows_may_be_channels):
         transposed = pd.DataFrame(_numeric_values(frame, numbered, path).T)
         transposed.columns = [f"ch{row + 1}" for row in range(len(frame))]
-        return _replace_frame(table, transposed, path, row_meaning="a channel", has_header=False)
+        return _replace_frame(
+            table, transposed, path, each_file_row_is="a channel", has_header=False
+        )
 
     # Case 4: each row is a whole trial.
     return _from_trial_rows(table, numbered, path, config)
@@ -110,15 +115,15 @@ def _contains_electrode_names(column: pd.Series) -> bool:
     return bool(column.map(as_text).map(is_clearly_electrode).mean() > 0.5)
 
 
-def _from_trial_rows(table: Table, numbered: list[int], path: Path, config: Files) -> Table:
+def _from_trial_rows(table: Table, value_columns: list[int], path: Path, config: Files) -> Table:
     """Reshape a table in which each row is a whole trial, so that each row is one sample.
 
-    `numbered` lists the columns with the trial's values. The file does not show which values belong
-    to which channel, so `data.channels` and `data.axes` must be set.
+    `value_columns` lists the columns with the trial's values. The file does not show which values
+    belong to which channel, so `data.channels` and `data.axes` must be set.
     """
     frame, axes, channels = table.frame, config.axes or [], list(config.channels or ())
     label = column_for_role(table, "labels", path, config)
-    samples = [index for index in numbered if index != label]
+    samples = [index for index in value_columns if index != label]
     x = _numeric_values(frame, samples, path)
     if not channels or len(samples) % len(channels) or set(axes) != {"trial", "channel", "time"}:
         raise UserError(
@@ -135,12 +140,11 @@ def _from_trial_rows(table: Table, numbered: list[int], path: Path, config: File
         x = x.reshape(len(x), -1, len(channels)).swapaxes(1, 2)
     trial_info = _other_columns(frame, samples)
     if label is not None:
-        # Reshaping moves the columns. If the user chose the labels by a column number, using that
-        # number as the title lets the column still be found.
-        trial_info = trial_info.rename(
-            columns={frame.columns[label]: config.variable_for("labels")}
-        )
-    return _from_trial_array(table, x, channels, trial_info, path, row_meaning="a trial")
+        # The user may have chosen the labels by position, as in `data.label_column=751`. Reshaping
+        # changes the positions, so the column gets the title "751", by which it is found later.
+        requested_title = config.variable_for("labels")
+        trial_info = trial_info.rename(columns={frame.columns[label]: requested_title})
+    return _from_trial_array(table, x, channels, trial_info, path, each_file_row_is="a trial")
 
 
 def _numeric_values(frame: pd.DataFrame, indices: list[int], path: Path) -> np.ndarray:
@@ -173,7 +177,8 @@ def _from_channel_rows(
     names = others[channel_title].map(as_text)
     channels = list(names.unique())
     trial_of_row = names.groupby(names).cumcount().to_numpy()
-    if names.value_counts().nunique() > 1:
+    n_rows_per_channel = names.value_counts()
+    if n_rows_per_channel.nunique() > 1:  # Some channels have more rows than others.
         raise UserError(
             f"{path}: not every trial has a row for each of the channels "
             f"{format_list(channels, 8)}. Add the missing rows, or remove the incomplete trials."
@@ -184,14 +189,15 @@ def _from_channel_rows(
     x = values[sorted_rows].reshape(n_trials, -1, n_times)
     if n_trials == 1:
         return _replace_frame(
-            table, pd.DataFrame(x[0].T, columns=channels), path, row_meaning="a channel"
+            table, pd.DataFrame(x[0].T, columns=channels), path, each_file_row_is="a channel"
         )
     first_row_of_each_trial = sorted_rows[:: len(channels)]
     trial_info = others.drop(columns=channel_title).iloc[first_row_of_each_trial]
-    if not table.has_header and trial_info.shape[1]:  # The last other column is the label.
+    # With no header, the labels are taken from the last of these remaining columns.
+    if not table.has_header and len(trial_info.columns) > 0:
         trial_info = trial_info.iloc[:, -1:].set_axis(["label"], axis=1)
     return _from_trial_array(
-        table, x, channels, trial_info, path, row_meaning="one channel of a trial"
+        table, x, channels, trial_info, path, each_file_row_is="one channel of a trial"
     )
 
 
@@ -201,18 +207,18 @@ def _from_trial_array(
     channels: list[str],
     trial_info: pd.DataFrame,
     path: Path,
-    row_meaning: str,
+    each_file_row_is: str,
 ) -> Table:
     """Convert the (trial, channel, time) array `x` to a table with one row for each sample.
 
     `trial_info` has a row for each trial, with values such as its label. That row is repeated for
-    each of the trial's samples. `row_meaning` says what a row of the file was, for messages.
+    each of the trial's samples. `each_file_row_is` says what a row of the file was, for messages.
     """
     signals = pd.DataFrame(x.swapaxes(1, 2).reshape(-1, len(channels)), columns=channels)
     trials = np.arange(len(x)).repeat(x.shape[-1])
     repeated = {str(title): trial_info[title].to_numpy()[trials] for title in trial_info if title}
     frame = pd.concat([pd.DataFrame({"trial": trials}), signals, pd.DataFrame(repeated)], axis=1)
-    return _replace_frame(table, frame, path, row_meaning)
+    return _replace_frame(table, frame, path, each_file_row_is)
 
 
 def _from_long_format(table: Table, channel_column: int, value_column: int, path: Path) -> Table:
@@ -220,12 +226,21 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
     frame = table.frame
     names = frame.iloc[:, channel_column].map(as_text)
     by_channel = {name: frame[names == name] for name in names.unique()[: MAX_CHANNELS + 1]}
-    if len(set(map(len, by_channel.values()))) > 1 or len(by_channel) > MAX_CHANNELS:
+    channel_title = frame.columns[channel_column]
+    if len(by_channel) > MAX_CHANNELS:
         raise UserError(
-            f"{path} has one value in each row, but its channels ({format_list(by_channel, 8)}) "
-            f"have different numbers of rows, or there are more than {MAX_CHANNELS} channels. "
-            "Check that the channel column contains only channel names, and that every channel has "
-            "a row for each sample."
+            f"{path}: the column '{channel_title}' is read as the channel names, but it has more "
+            f"than {MAX_CHANNELS} different values ({format_list(by_channel, 8)}). Check that this "
+            "column contains only channel names."
+        )
+    n_rows_per_channel = {name: len(rows) for name, rows in by_channel.items()}
+    if len(set(n_rows_per_channel.values())) > 1:
+        counts = (f"{name} has {n_rows}" for name, n_rows in n_rows_per_channel.items())
+        raise UserError(
+            f"{path}: each row is read as one sample of the channel in the column "
+            f"'{channel_title}'. But the channels have different numbers of rows: "
+            f"{format_list(counts, 8)}. Check that this column contains only channel names, and "
+            "that every channel has a row for each sample."
         )
     first_channel = next(iter(by_channel.values()))
     others = _other_columns(first_channel, [channel_column, value_column]).reset_index(drop=True)
@@ -233,30 +248,36 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
         {name: rows.iloc[:, value_column].to_numpy() for name, rows in by_channel.items()}
     )
     return _replace_frame(
-        table, pd.concat([others, signals], axis=1), path, row_meaning="one value"
+        table,
+        pd.concat([others, signals], axis=1),
+        path,
+        each_file_row_is="one value of a single channel",
     )
 
 
 def _replace_frame(
-    table: Table, frame: pd.DataFrame, path: Path, row_meaning: str, has_header: bool = True
+    table: Table, frame: pd.DataFrame, path: Path, each_file_row_is: str, has_header: bool = True
 ) -> Table:
     """Return a copy of `table` with the reshaped `frame`, and a note on how the file was read.
 
-    `row_meaning` says what one row of the file was, such as "a channel". Any damaged row is an
+    `each_file_row_is` says what one row of the file was, such as "a channel". Any damaged row is an
     error, because dropping it could lose a whole channel or trial, or shift the samples.
     """
-    # `damaged_lines` could not be split into the right cells. Other lines have text for a number.
+    # A line is damaged if it has the wrong number of cells, or text where a number should be.
     lines_with_text = table.frame.index[table.is_unreadable.any(axis=1)]
     damaged = sorted({*table.damaged_lines, *lines_with_text})
     if damaged:
         raise UserError(
-            f"{path}, line {format_list(damaged, 8)}: cells are missing, extra or not numbers, in "
-            f"a table where each row is {row_meaning}. Correct or remove those rows."
+            f"{path} has {len(damaged)} damaged row(s), at line {format_list(damaged, 8)}. Such a "
+            "row has too few cells, too many cells, or text in place of a number. It is not "
+            f"skipped automatically, because each row of this table is {each_file_row_is}. Correct "
+            "or remove each damaged row."
         )
     frame.index += 1  # Messages show the index as a line number, which counts from 1.
     note = (
-        f"each row is read as {row_meaning}. If that is wrong, describe the layout in data.axes. "
-        "For example, if each row is a sample, set 'data.axes=[time,channel]'."
+        f"each row is read as {each_file_row_is}. If that is wrong, describe the layout in "
+        "data.axes. For example, if each row has all channels at one time point, set "
+        "'data.axes=[time,channel]'."
     )
     return replace(
         table,
