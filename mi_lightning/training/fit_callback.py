@@ -40,8 +40,8 @@ class FitCallback(Checkpoint):
 
     Attributes:
         kept: The weights for the decoder, as a list of state dicts. With `optim.snapshots` the list
-            has one for each snapshot. Otherwise it has only the best epoch's or the averaged
-            weights.
+            has a copy of the weights from every `optim.period` epochs. Otherwise it has only the
+            best epoch's or the averaged weights.
     """
 
     def __init__(
@@ -60,11 +60,11 @@ class FitCallback(Checkpoint):
         state = state or {"history": [], "kept": [], "n_averaged": 0}
         module.history = state["history"]
         self.kept: list[dict[str, Tensor]] = state["kept"]
-        # With `optim.average`, "kept" is the mean of the weights over the last part of training,
-        # and `n_averaged` counts the epochs in that mean. If `max_epochs` was raised since the
-        # checkpoint, the last part begins later, and epochs before it no longer count.
-        n_epochs_in_last_part = max(len(module.history) - self._epochs_before_averaging, 0)
-        self.n_averaged = min(n_epochs_in_last_part, state["n_averaged"])
+        # With `optim.average`, "kept" is the mean of the weights over the last epochs, and
+        # `n_averaged` counts the epochs in that mean. Raising `max_epochs` at a resume makes the
+        # averaging start later, so limit the stored count to the epochs since the new start.
+        n_epochs_since_start = max(len(module.history) - self._epochs_before_averaging, 0)
+        self.n_averaged = min(n_epochs_since_start, state["n_averaged"])
         self.stopped_early = state.get("stopped_early", patience_has_run_out(optim, module.history))
         self._next_save_time = self._epoch_start_time = 0.0
         if folder and ranks.rank() == 0:
@@ -117,9 +117,11 @@ class FitCallback(Checkpoint):
         _add_callback_metrics(row, trainer)
         row["seconds"] = time.perf_counter() - self._epoch_start_time
         trainer.should_stop |= patience_has_run_out(self.optim, history)
-        self.stopped_early = trainer.fit_loop.done and (
-            trainer.should_stop or len(history) < self.max_epochs
-        )
+        # Only Lightning knows whether training really ends: `min_epochs` overrules `should_stop`,
+        # and a limit such as `max_steps` ends training before `max_epochs` without `should_stop`.
+        training_ends = trainer.fit_loop.done
+        has_epochs_left = len(history) < self.max_epochs
+        self.stopped_early = training_ends and (trainer.should_stop or has_epochs_left)
         self._update_kept_weights()
         if self.folder:
             self._save_progress(trainer, self.folder)

@@ -39,7 +39,7 @@ def fit_decoder(
     fold: Fold,
     seed: int,
     folder: Path | None = None,
-    starts: Sequence[Decoder | None] | None = None,
+    pretrained_decoders: Sequence[Decoder | None] | None = None,
     on_epoch: OnEpoch | None = None,
 ) -> Decoder:
     """Fit the preprocessing and the model, which may be an ensemble of several members.
@@ -53,8 +53,8 @@ def fit_decoder(
         fold: The fold without its test part, as `fold.without_test()` returns it.
         seed: The random seed.
         folder: Where progress is saved. Training resumes from any progress that it finds there.
-        starts: The pre-trained decoder of each member, or None for a member without one. If
-            `starts` itself is None, this function runs any pre-training that is needed.
+        pretrained_decoders: The pre-trained decoder of each member, or None for a member without
+            one. If the whole argument is None, this function runs any pre-training that is needed.
         on_epoch: A function to call after each training epoch, with that epoch's metrics, such as
             the loss.
 
@@ -63,17 +63,19 @@ def fit_decoder(
     """
     if config.has_zero_calibration_trials and isinstance(config.pretrain, FromSavedDecoder):
         return _reuse_without_training(starting_point.saved_decoder(config), config, trials, fold)
-    if starts is None:
+    if pretrained_decoders is None:
         plans = pretraining.plan_pretrainings(config, trials, fold, seed)
-        starts = [_pretrain(plan, trials) if plan else None for plan in plans]
+        pretrained_decoders = [_pretrain(plan, trials) if plan else None for plan in plans]
     if config.has_zero_calibration_trials and isinstance(config.pretrain, FromDatasets):
-        other_trials = load_pretraining_pool(
-            config, trials
-        )  # the joined data sets of `pretrain.data`
+        # Build the whole decoder from the other data sets: fit the preprocessing and any classical
+        # models on them, and take the pre-trained networks as they are. Then adapt it to `trials`.
+        other_trials = load_pretraining_pool(config, trials)
         all_rows = Fold(fold.name, train=np.arange(len(other_trials.y)))
-        decoder = _fit_members(config, other_trials, all_rows, seed, folder, starts, on_epoch)
+        decoder = _fit_members(
+            config, other_trials, all_rows, seed, folder, pretrained_decoders, on_epoch
+        )
         return _reuse_without_training(decoder, config, trials, fold)
-    return _fit_members(config, trials, fold, seed, folder, starts, on_epoch)
+    return _fit_members(config, trials, fold, seed, folder, pretrained_decoders, on_epoch)
 
 
 def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
@@ -101,13 +103,13 @@ def _fit_members(
     fold: Fold,
     seed: int,
     folder: Path | None,
-    starts: Sequence[Decoder | None],
+    pretrained_decoders: Sequence[Decoder | None],
     on_epoch: OnEpoch | None,
 ) -> Decoder:
     """Fit the preprocessing once, and then the model or each member of an ensemble.
 
-    The arguments are those of `fit_decoder`. `starts` contains each member's pre-trained decoder,
-    or None for a member without one.
+    The arguments are those of `fit_decoder`. `pretrained_decoders` has one item for each member,
+    which is None if that member was not pre-trained.
     """
     models = members(config.model)
     prepared = prepare_fold(config, trials, fold)
@@ -118,7 +120,7 @@ def _fit_members(
         if not is_network(model):
             fitted.append(_fit_classical(model, prepared, trials, member_seed))
             continue
-        start = _starting_network(config, trials, index, starts[index], member_seed)
+        start = _starting_network(config, trials, index, pretrained_decoders[index], member_seed)
         if start and config.has_zero_calibration_trials:
             fitted.append(start)  # The pre-trained network is used without fine-tuning.
             continue
@@ -140,7 +142,7 @@ def _fit_members(
 def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
     """Set the number of CPU threads of torch and BLAS inside a `with` block.
 
-    Rounding errors depend on the number of threads, so a fit must fix it to be repeatable.
+    Rounding errors depend on the number of threads, so repeatable training needs a constant number.
 
     Args:
         count: The number of threads.
@@ -152,8 +154,10 @@ def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
 
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(count)
-        # Any import may load another BLAS library, so the cached pools are valid only until then.
-        pools = _thread_pools(cache_key=len(sys.modules))
+        # Searching for the BLAS libraries is slow, so the result is cached. An import may load
+        # another such library, so the search is repeated when the number of modules has changed.
+        n_imported_modules = len(sys.modules)
+        pools = _thread_pools(cache_key=n_imported_modules)
         stack.enter_context(pools.limit(limits=count, user_api="blas"))
         yield
 
@@ -191,14 +195,14 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
     train = prepared.train
     if registry_of(model) is ESTIMATORS:
         return fit_estimator(model, train.x, train.y, prepared.estimator_arguments, seed)
-    # Often the preprocessing only mixes the channels, with one matrix. The model can then apply
-    # that matrix to cached covariances of the original trials, instead of computing new ones.
-    originals_and_matrix = None
+    # Often the preprocessing only multiplies the channels by one matrix, `train.mixing`. The model
+    # can then save time: it applies that matrix to cached covariances of the original trials.
+    covariance_cache = None
     if train.mixing is not None:
         train_rows = train.table.index.to_numpy()
-        originals_and_matrix = CachedCovariances.from_rows(train.mixing, trials, train_rows)
+        covariance_cache = CachedCovariances.from_rows(train.mixing, trials, train_rows)
     classifier = CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
-    return classifier.fit(train.x, train.y, len(train.classes), seed, originals_and_matrix)
+    return classifier.fit(train.x, train.y, len(train.classes), seed, covariance_cache)
 
 
 def _make_ensemble(fitted: list[Predictor], model: Model, prepared: PreparedFold) -> Ensemble:

@@ -82,8 +82,12 @@ def resolve_arguments(
 
 
 def _model_hyperparameters(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the model's name and all its arguments, or None for a torch module."""
-    if model is None:  # A checkpoint stores None in place of a user's own torch module.
+    """Return the model's name and all its arguments, as a dict that a checkpoint can store.
+
+    A user's torch module, which is already built, has no such description. The result is then None.
+    """
+    # If that None comes back from a checkpoint as `model`, there is nothing to build a model from.
+    if model is None:
         raise UserError(
             "This checkpoint was made with your own torch module, and contains only the module's "
             "weights. Build the same kind of module and pass it to load_from_checkpoint, as in "
@@ -98,7 +102,8 @@ def _model_hyperparameters(model: Any, arguments: dict[str, Any]) -> dict[str, A
             )
         return None
     named_model = model if isinstance(model, dict) else {"name": model}
-    values = resolve_model(named_model | arguments)  # adds the values of a preset
+    # A name may stand for a variant of a model, with ready-made arguments. Add those arguments.
+    values = resolve_model(named_model | arguments)
     # In a checkpoint, the model also lists its channels. Keep them out of the check of settings.
     channels = {"ch_names": values.pop("ch_names")} if "ch_names" in values else {}
     return complete_model(values) | channels  # checks the arguments and adds the class's defaults
@@ -111,17 +116,20 @@ def _objective_hyperparameters(objectives: Sequence[Any] | dict[str, Any]) -> di
     if not isinstance(objectives, dict):
         objectives = {name: {} for name in objectives}
     resolved = {}
-    for name, values in objectives.items():
-        name = f"{name.__module__}.{name.__name__}" if isinstance(name, type) else str(name)
+    for objective, settings in objectives.items():
+        if isinstance(objective, type):
+            name = f"{objective.__module__}.{objective.__name__}"
+        else:
+            name = str(objective)
         key = short_name(name)
-        # Settings from a config or a checkpoint may already include the class's import path.
-        has_import_path = IMPORT_PATH_KEY in values
-        if not has_import_path:
-            default_values = preset("objective", name)
-            values = default_values | values
-        class_name, arguments = entry_class_and_arguments(key, values)
-        arguments_with_defaults = OBJECTIVES.complete(class_name, arguments, f"objective.{key}")
-        resolved[key] = values | arguments_with_defaults
+        # First add the settings that the name stands for, as in a config. Settings that come from a
+        # config or a checkpoint may have them already, and then contain the class's import path.
+        if IMPORT_PATH_KEY not in settings:
+            settings = preset("objective", name) | settings
+        # Then check the arguments, and take any missing ones from the constructor's defaults.
+        class_name, given_arguments = entry_class_and_arguments(key, settings)
+        all_arguments = OBJECTIVES.complete(class_name, given_arguments, f"objective.{key}")
+        resolved[key] = settings | all_arguments
     return resolved
 
 
@@ -140,7 +148,7 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
         return torch.load(file, "cpu", weights_only=weights_only)
 
 
-def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
+def upgraded_arguments(state: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """Return corrected `model` and `objectives` arguments for a checkpoint of an old release.
 
     Old releases stored too many arguments for a user's Python class: they also stored the defaults
@@ -149,34 +157,36 @@ def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[
 
     Args:
         state: The checkpoint.
-        replaced: The arguments that the caller gives in place of the stored ones.
+        overrides: The arguments that the caller gives in place of the stored ones.
     """
     if VERSION_KEY in state:  # Old releases did not store a version.
         return {}
-    stored = _stored_arguments(state, replaced)
+    stored = _stored_arguments(state, overrides)
     arguments: dict[str, Any] = {}
     if stored.get("model"):
         model = stored["model"]
         arguments["model"] = NETWORKS.without_inherited_defaults(model["name"], model)
     if stored.get("objectives"):
         arguments["objectives"] = {}
-        for key, values in stored["objectives"].items():
-            class_name, _ = entry_class_and_arguments(key, values)
-            arguments["objectives"][key] = OBJECTIVES.without_inherited_defaults(class_name, values)
+        for name, settings in stored["objectives"].items():
+            # The objective's class is the import path in its settings, or else its own name.
+            class_name, _ = entry_class_and_arguments(name, settings)
+            corrected = OBJECTIVES.without_inherited_defaults(class_name, settings)
+            arguments["objectives"][name] = corrected
     return arguments
 
 
-def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
+def check_trust(state: dict[str, Any], overrides: dict[str, Any]) -> None:
     """Refuse a checkpoint if building its `EEGModule` would import an untrusted Python class.
 
     Args:
         state: The checkpoint.
-        replaced: The arguments that the caller gives in place of the stored ones.
+        overrides: The arguments that the caller gives in place of the stored ones.
 
     Raises:
         UserError: The checkpoint refers to a class that is neither built in nor from `torch.optim`.
     """
-    stored = _stored_arguments(state, replaced)
+    stored = _stored_arguments(state, overrides)
     model = stored.pop("model", None) or {}
     objectives = stored.pop("objectives", {})
     objective_classes = [
@@ -196,7 +206,7 @@ def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
             require_trust(name, trust_code=False, holder="This checkpoint names")
 
 
-def _stored_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
+def _stored_arguments(state: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
     """Return the checkpoint's hyperparameters, without those that the caller replaces."""
     stored = state.get("hyper_parameters", {})
-    return {key: value for key, value in stored.items() if key not in replaced}
+    return {key: value for key, value in stored.items() if key not in overrides}

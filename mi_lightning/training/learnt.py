@@ -146,9 +146,10 @@ def _pretraining_records(config: Config, trials: Trials) -> list[Record]:
     A record is a dict that identifies sessions and trials. The data sets are either those in
     `pretrain.data`, or those that were used to train the saved decoder that the run starts from.
     """
-    # Only a network can be fine-tuned. Any other model ignores the pre-training, unless the
-    # pre-trained model is used as it is (`protocol.calibration_trials=0`).
-    if not config.has_network and not config.has_zero_calibration_trials:
+    # Only a network can be fine-tuned. Any other model can use pre-training only if the run has no
+    # training trials of its own (`protocol.calibration_trials=0`), so that nothing is fine-tuned.
+    can_use_pretraining = config.has_network or config.has_zero_calibration_trials
+    if not can_use_pretraining:
         return []
     if isinstance(config.pretrain, FromDatasets):
         datasets = load_datasets(config, trials.sfreq)
@@ -156,10 +157,11 @@ def _pretraining_records(config: Config, trials: Trials) -> list[Record]:
     if not isinstance(config.pretrain, FromSavedDecoder):
         return []
     state = storage.load_arrays("decoder", find_decoder_file(config.pretrain.path))
-    return [_upgrade_record(record, state) for record in state["about"]["learnt"]]
+    saved_records = state["about"]["learnt"]  # the data that the saved decoder learnt from
+    return [_complete_old_record(record, state) for record in saved_records]
 
 
-def _upgrade_record(record: Record, decoder: dict[str, Any]) -> Record:
+def _complete_old_record(record: Record, decoder: dict[str, Any]) -> Record:
     """Add the missing fingerprints to a record from an older decoder file, where possible.
 
     A record describes the trials that the decoder was trained on. A fingerprint is a short hash of
