@@ -27,11 +27,11 @@ class AlignCausal(Step):
 
     Args:
         sfreq: The sampling rate in Hz.
-        floor: Each eigenvalue of the reference is raised to at least `floor` times the mean
+        floor: Each eigenvalue of the mean covariance is raised to at least `floor` times the mean
             eigenvalue. That limits how much weak, noisy directions are amplified.
-        prior: A new session starts from the training sessions' reference, which counts as this many
-            trials. With a larger value, the step adapts to a new session more slowly, but is safer
-            with unbalanced classes.
+        prior: A new session starts from the training sessions' mean covariance, which counts as
+            this many trials. With a larger value, the step adapts to a new session more slowly,
+            but is safer with unbalanced classes.
         split: A frequency in Hz. If it is set, the signal below it and the signal above it are
             whitened separately.
 
@@ -50,11 +50,13 @@ class AlignCausal(Step):
         self.sfreq, self.floor, self.prior, self.split = sfreq, floor, prior, split
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session in place, by the mean log covariance of all its trials.
+        """Whiten each training session in place, and learn starting values for new sessions.
 
         The signal is split into frequency bands, each band is whitened separately, and the bands
-        are added up again. This method also fits a `SessionModel`: the usual log covariance of a
-        session, and how each class changes it. A new session will start from those values.
+        are added up again. Covariances are averaged as matrix logarithms ("log covariances").
+
+        The starting values are the sessions' average log covariance, and how each class changes
+        it. Only the training labels are read. A new session needs no labels.
         """
         x = training.x
         sessions = list(rows_by(training.table, "subject", "session").values())
@@ -68,10 +70,8 @@ class AlignCausal(Step):
             session_mean = log_covariances[session_rows].mean(axis=0, dtype=np.float64)
             matrices = whitening_matrices(session_mean, eigenvalue_floor=self.floor)
             for rows in _split_into_chunks(session_rows):
-                whitened_bands = matrices @ self.split_bands(
-                    x[rows]
-                )  # (trial, band, channel, time)
-                x[rows] = whitened_bands.sum(axis=1)
+                bands = self.split_bands(x[rows])  # (trial, band, channel, time)
+                x[rows] = (matrices @ bands).sum(axis=1)
         return self
 
     def split_bands(self, x: np.ndarray) -> np.ndarray:
@@ -107,9 +107,10 @@ class SessionAligner(Step):
 
     def __init__(self, step: AlignCausal) -> None:
         self.step = step
-        # The session's running mean of log covariances starts at the training sessions' mean.
-        training_statistics = SessionModel(**step.learnt)
-        self.running_mean = RunningSessionMean(training_statistics, n_prior_trials=step.prior)
+        # `step.learnt` is a dict with the training sessions' mean covariance and related values.
+        # The new session's running mean starts from them.
+        session_model = SessionModel(**step.learnt)
+        self.running_mean = RunningSessionMean(session_model, n_prior_trials=step.prior)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Whiten each trial by the running mean of the session's log covariances, up to that trial.

@@ -54,9 +54,11 @@ def csp_filters(
     if len(np.unique(y)) < 2:
         raise UserError("CSP needs training trials of at least two classes. Check data.events.")
     pooled = trial_covariances.mean(axis=0)
-    basis = signal_space(pooled)
+    # Work only in the directions that have variance, because re-referencing can lower the rank.
+    basis = signal_space(pooled)  # (rank, channel)
     class_means = shrink(basis @ _class_covariances(trial_covariances, y) @ basis.T, shrinkage)
-    chosen = _alternate_ends(len(basis))[: 2 * pairs]
+    # The eigenvalues are sorted. Choose the largest, the smallest, the second largest, and so on.
+    chosen = _indices_from_both_ends(len(basis))[: 2 * pairs]
     # With two classes, the second class would get the same filters as the first.
     targets = class_means[:1] if len(class_means) == 2 else class_means
     filters_by_class = []
@@ -88,7 +90,7 @@ def _class_covariances(trial_covariances: np.ndarray, y: np.ndarray) -> np.ndarr
     return np.stack(means)
 
 
-def _alternate_ends(count: int) -> list[int]:
+def _indices_from_both_ends(count: int) -> list[int]:
     """Return indices taken from both ends in turn. For `count=5`, they are [4, 0, 3, 1, 2]."""
     order = []
     for index in range(count):

@@ -4,8 +4,8 @@ from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
+import scipy.signal
 from pydantic import Field
-from scipy import signal as dsp
 
 from mi_lightning.data.preprocessing.step import Step
 from mi_lightning.errors import UserError
@@ -33,10 +33,11 @@ class Filter(Step):
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Filter each channel of each trial separately."""
         if self.causal:
-            filtered, _ = dsp.sosfilt(self.sos, x, zi=settled_state(self.sos, x[..., 0]))
+            state = settled_state(self.sos, first=x[..., 0])
+            filtered, _ = scipy.signal.sosfilt(self.sos, x, zi=state)
             return filtered
         padding = min(x.shape[-1] - 1, self.padding)
-        return dsp.sosfiltfilt(self.sos, x, padtype="even", padlen=padding)
+        return scipy.signal.sosfiltfilt(self.sos, x, padtype="even", padlen=padding)
 
 
 def butterworth(kind: str, edges: list[float], order: int, sfreq: float) -> np.ndarray:
@@ -60,7 +61,7 @@ def _cached_butterworth(
     kind: str, edges: tuple[float, ...], order: int, sfreq: float
 ) -> np.ndarray:
     """Design the filter only once, because every recording of a data set asks for the same one."""
-    return dsp.butter(order, np.squeeze(edges), kind, fs=sfreq, output="sos")
+    return scipy.signal.butter(order, np.squeeze(edges), kind, fs=sfreq, output="sos")
 
 
 def check_below_nyquist(step_name: str, frequency: float, sfreq: float) -> None:
@@ -76,7 +77,8 @@ def check_below_nyquist(step_name: str, frequency: float, sfreq: float) -> None:
 def settled_state(sos: np.ndarray, first: np.ndarray) -> np.ndarray:
     """Return the state of a causal filter after a long, constant input with the value `first`.
 
-    A filter that starts from this state does not ring when the signal has an offset.
+    A filter that starts from zeros would see the signal's offset as a sudden jump, and its first
+    outputs would oscillate. Starting from this state avoids that.
 
     Args:
         sos: The filter's second-order sections.
@@ -85,4 +87,6 @@ def settled_state(sos: np.ndarray, first: np.ndarray) -> np.ndarray:
     Returns:
         The argument `zi` for `scipy.signal.sosfilt`, with the shape (section, *first.shape, 2).
     """
-    return np.moveaxis(first[..., None, None] * dsp.sosfilt_zi(sos), -2, 0)
+    state_for_input_of_one = scipy.signal.sosfilt_zi(sos)  # (section, 2)
+    states = first[..., None, None] * state_for_input_of_one  # (*first.shape, section, 2)
+    return np.moveaxis(states, source=-2, destination=0)

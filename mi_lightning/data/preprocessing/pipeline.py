@@ -31,13 +31,13 @@ def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Ste
         channels: The names of that signal's channels.
     """
     name, arguments = class_and_arguments(spec)
-    if not is_import_path(name):
-        arguments = STEPS.complete(name, arguments, f"preprocess.{name}")
+    if not is_import_path(name):  # For a built-in step, check the arguments and add the defaults.
+        arguments = STEPS.complete(name, arguments, key_prefix=f"preprocess.{name}")
     step = STEPS.build(name, arguments, sfreq=sfreq, ch_names=tuple(channels))
     # The recipe is what a saved decoder needs to build the step again. Fitting fills in "learnt".
     step.recipe = {"step": spec, "sfreq": sfreq, "channels": channels, "learnt": {}}
-    # A transductive step may use the unlabelled test trials. The results are marked as
-    # transductive only if the config says so. So the config, not the class, must decide this.
+    # A transductive step may adapt to the unlabelled test trials. Reports learn of that only from
+    # the config, so a class must not be able to turn it on by itself.
     step.transductive = bool(spec.get("transductive"))
     return step
 
@@ -48,21 +48,21 @@ def build_steps(specs: Sequence[StepSettings], sfreq: float, channels: Sequence[
 
 
 def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
-    """Apply steps that learn nothing, in order. The result is not rounded to float32.
+    """Apply preprocessing steps that learn nothing, such as filters, in order.
 
     Args:
         x: A continuous signal (channel, time), or trials (trial, channel, time).
         steps: The steps to apply.
 
     Returns:
-        An array of the same shape as `x`.
+        An array of the same shape as `x`. It is not converted to float32, so no precision is lost.
 
     Raises:
         UserError: If a step changes the shape.
     """
     for step in steps:
         shape = x.shape
-        x = step.checked(x)
+        x = step.transform_and_check(x)
         if x.shape != shape:
             raise UserError(
                 f"The preprocessing step {type(step).__name__} changes the number of channels, "
@@ -105,6 +105,9 @@ def fit_preprocessing(
     Returns:
         The preprocessed training trials, and the fitted steps to apply to all other trials. A step
         that only affects training, such as `reject`, is not among the returned steps.
+
+        If the steps together only mix the channels with one matrix, the trials' `mixing` attribute
+        is that matrix. Some models use it to avoid computing the covariances again.
     """
     training = TrainingTrials(
         x=np.asarray(trials.x[train]),
@@ -129,38 +132,52 @@ def fit_preprocessing(
             # The outputs are no longer electrodes, so they get names such as CSP1 and CSP2.
             prefix = short_name(spec["name"]).upper()
             training.channels = tuple(f"{prefix}{number + 1}" for number in range(n_channels))
-        # The default `learn` applies the fitted step to all the training trials. A step with its
-        # own `learn`, such as `align`, can use a different matrix for each training session.
-        has_own_learn = type(step).learn is not Step.learn
-        if combined_matrix is not None and type(fitted) is SpatialMap and not has_own_learn:
-            combined_matrix = fitted.matrix @ combined_matrix
+        matrix = _matrix_for_all_training_trials(step, fitted)
+        if combined_matrix is not None and matrix is not None:
+            combined_matrix = matrix @ combined_matrix
         else:
             combined_matrix = None
     training.mixing = combined_matrix
     return training, fitted_steps
 
 
+def _matrix_for_all_training_trials(step: Step, fitted: Step) -> np.ndarray | None:
+    """Return the matrix by which a step multiplied all training trials, or None if there is none.
+
+    Args:
+        step: The preprocessing step.
+        fitted: What `step.learn` returned, after it had processed the training trials.
+    """
+    # A step that overrides `learn`, such as `align`, may use another matrix for each session.
+    overrides_learn = type(step).learn is not Step.learn
+    if type(fitted) is SpatialMap and not overrides_learn:
+        return fitted.matrix
+    return None
+
+
 def _fit_step(step: Step, training: TrainingTrials) -> Step:
     """Fit one preprocessing step, apply it to `training`, and check that it can be saved.
 
     Returns:
-        The step to apply to other trials: `step` itself, or the `SpatialMap` (a fixed matrix that
-        mixes the channels) that replaces it.
+        The step to apply to other trials. Usually that is `step` itself. A linear step such as CSP
+        returns a `SpatialMap` instead, because one matrix is all that it needs from then on.
     """
     attributes_before = dict(vars(step))
     sample = training.x[:_N_CHECKED_TRIALS].copy() if is_user_step(step) else None
-    fitted = step.learn(training)  # By default, this calls `step.fit` and transforms `training.x`.
+    # `learn` calls the step's `fit`, which is the method that users write, and then transforms
+    # `training.x`.
+    fitted = step.learn(training)
     if fitted is step:
-        # The recipe is the dict from which a saved decoder builds the step again.
+        # `recipe` is the dict that is saved for this step. Add the fitted values to it.
         step.recipe["learnt"] = _learnt_attributes(step, attributes_before)
         if sample is not None and not step.training_only:
             _check_can_be_restored(step, sample)
     elif type(fitted) is not SpatialMap:
         step_name = step.recipe["step"]["name"]
         raise UserError(
-            f"{step_name}.fit returned another step (a new preprocessing "
-            "object), which cannot be saved in a decoder. Change the fit method so that it stores "
-            "what it learns in attributes, and returns self or None."
+            f"The fit method of the preprocessing step {step_name} returned another step, which "
+            "cannot be saved in a decoder. Change the fit method so that it stores what it learns "
+            "in attributes, and returns self or None."
         )
     return fitted
 
@@ -177,17 +194,18 @@ def _learnt_attributes(step: Step, before: dict[str, Any]) -> dict[str, Any]:
     """
     learnt = {}
     for name, value in vars(step).items():
-        was_set = name not in before or value is not before[name]
-        is_mutable = isinstance(value, np.ndarray | list | dict)
-        if name == "recipe" or not (was_set or is_mutable):
+        if name == "recipe":  # This attribute is the dict in which the result will be stored.
             continue
-        if _is_storable(value):
+        was_assigned = name not in before or value is not before[name]
+        may_have_changed = was_assigned or isinstance(value, np.ndarray | list | dict)
+        if may_have_changed and _is_storable(value):
             learnt[name] = value
-        elif was_set:
+        elif was_assigned:
             raise UserError(
-                f"{type(step).__name__}.fit sets {name} to a {type(value).__name__}, which a "
-                "decoder cannot store. Store only numbers, text and arrays of numbers, or lists "
-                "and dicts that contain these types."
+                f"The fit method of the preprocessing step {type(step).__name__} sets "
+                f"self.{name} to an object of the type {type(value).__name__}, which a decoder "
+                "cannot store. Store only numbers, text and arrays of numbers, or lists and dicts "
+                "that contain these types."
             )
     return learnt
 
@@ -205,10 +223,10 @@ def _check_can_be_restored(step: Step, sample: np.ndarray) -> None:
         is_same = False
     if not is_same:
         raise UserError(
-            f"{type(step).__name__} gives other results when it is restored from a saved decoder. "
-            "Store everything that `fit` learns in attributes that are numbers, text or arrays of "
-            "numbers, or lists and dicts that contain these types. Do not draw random numbers in "
-            "`transform`."
+            f"The preprocessing step {type(step).__name__} gives other results when it is restored "
+            "from a saved decoder. Store everything that `fit` learns in attributes that are "
+            "numbers, text or arrays of numbers, or lists and dicts that contain these types. Do "
+            "not draw random numbers in `transform`."
         )
 
 
@@ -246,13 +264,15 @@ def held_out_notes(
     Returns:
         The notes of every step that has its own `review` method, which inspects a test session.
     """
-    # `fitted` has no steps that affect only training. Drop their specs, so that positions match.
+    # A step that affects only training is in `specs`, but not in `fitted`. Leave it out here too,
+    # so that `fitted_specs[i]` describes `fitted[i]`.
     fitted_specs = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
     # Fitting may replace a step by a plain matrix, which lacks the step's `review` method. So the
     # steps that have that method are built again from their settings.
     reviewers = {}
     for position, spec in enumerate(fitted_specs):
-        if STEPS.find(spec["name"]).review is not Step.review:
+        overrides_review = STEPS.find(spec["name"]).review is not Step.review
+        if overrides_review:
             reviewers[position] = build_step(spec, trials.sfreq, trials.channels)
     if not reviewers:
         return []
@@ -269,16 +289,17 @@ def held_out_notes(
 
 def is_user_step(step: Step) -> bool:
     """Return whether a preprocessing step is a user's Python class, and not a built-in one."""
-    if type(step) is SpatialMap:  # This built-in step is made by fitting, so it has no settings.
+    if type(step) is SpatialMap:  # The config never names this built-in class, so test it first.
         return False
-    settings = step.recipe["step"]
-    return is_import_path(settings["name"])  # A user's class has a name such as `my.Clip`.
+    name_in_config = step.recipe["step"]["name"]  # such as `zscore`, or a user's `my.Clip`
+    return is_import_path(name_in_config)
 
 
 def to_state(step: Step) -> dict[str, Any]:
     """Return the plain values and arrays from which `from_state` restores a fitted step."""
     if isinstance(step, SpatialMap) and not is_user_step(step):
         return {"kind": "spatial_map", "matrix": step.matrix, "offset": step.offset}
+    # `recipe` is a dict of the step's settings, its sampling rate, channels and fitted values.
     return {"kind": "step", **step.recipe}
 
 
@@ -295,16 +316,15 @@ def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) 
     """
     if state["kind"] == "spatial_map":
         return SpatialMap(state["matrix"], state["offset"])
-    # Files in the old format 1 have two more kinds of step. "session_whitening" is handled here,
-    # and "trial_filter" is restored below in the same way as "step".
-    if state["kind"] == "session_whitening":
+    if state["kind"] == "session_whitening":  # Files in the old format 1 store `align` like this.
         spec = {"name": "align", "transductive": True, "floor": state.get("floor", 0)}
         return build_step(spec, sfreq=1, channels=())  # `align` needs neither of these.
+
+    # Every other kind of step is built from its settings, and then gets its fitted values back.
     settings = state["step"]
-    error_opening = "This decoder's preprocessing has"  # The error goes on: "the class 'my.Clip'".
-    require_trust(settings["name"], trust_code, error_opening)
+    require_trust(settings["name"], trust_code, "This decoder's preprocessing has")
     step = build_step(settings, state["sfreq"], state["channels"])
-    learnt_attributes = state.get("learnt", {})
-    vars(step).update(learnt_attributes)
-    step.recipe["learnt"] = learnt_attributes  # This lets `to_state` save the step again.
+    fitted_values = state.get("learnt", {})
+    vars(step).update(fitted_values)
+    step.recipe["learnt"] = fitted_values  # `to_state` reads them here, if the step is saved again.
     return step

@@ -55,10 +55,12 @@ class Reject(Step):
         for label in np.unique(training.y):
             name, in_class = training.classes[label], training.y == label
             if not kept[in_class].any():
+                # Only with `peak` is it certain that no earlier step has rescaled the signal.
+                unit = " microvolts" if self.peak else ""
                 raise UserError(
-                    f"The reject step would remove all {in_class.sum()} training trials of {name}. "
-                    f"Their peak amplitudes are {peaks[in_class].min():.3g} to "
-                    f"{peaks[in_class].max():.3g}. Raise preprocess.reject.peak or "
+                    f"The reject step would remove all {in_class.sum()} training trials of the "
+                    f"class '{name}'. Their peak amplitudes are {peaks[in_class].min():.3g} to "
+                    f"{peaks[in_class].max():.3g}{unit}. Raise preprocess.reject.peak or "
                     "preprocess.reject.deviations. If one channel is noisy, put the bad_channels "
                     "step before reject."
                 )

@@ -75,8 +75,8 @@ def whitening_matrices(features: np.ndarray, eigenvalue_floor: float) -> np.ndar
 
     Args:
         features: The mean of some trials' `log_covariance_features`, (band, 1 + channel * channel).
-            For a covariance C with the mean variance v, a row has log(v), and then the flattened
-            matrix logarithm of C / v.
+            Each row describes one covariance C. Column 0 is log(v), where v is the mean of C's
+            diagonal. The other columns are the matrix logarithm of C / v, flattened.
         eigenvalue_floor: Each eigenvalue is first raised to at least this share of the mean
             eigenvalue.
 
@@ -127,20 +127,31 @@ class SessionModel:
             session_mean = features[rows].mean(axis=0, dtype=np.float64)
             centred[rows] -= session_mean
             session_means.append(session_mean)
+        mean_of_sessions = np.mean(session_means, axis=0)
         labels, y = np.unique(y, return_inverse=True)
         effects = np.stack([centred[y == index].mean(axis=0) for index in range(len(labels))])
+        noise_variance = _noise_variance_along_effects(centred, y, effects)
+        return cls(usual=mean_of_sessions, effects=effects, noise=noise_variance)
 
-        # Only noise in the direction of the effects can make one class look like another. So the
-        # noise variance is measured from each trial's dot products with the effects.
-        flat_effects = effects.reshape(len(labels), -1)
-        observed_dots = centred.reshape(len(y), -1) @ flat_effects.T  # (trial, class)
-        noise_free_dots = (flat_effects @ flat_effects.T)[y]
-        dot_variance = np.square(observed_dots - noise_free_dots).mean(axis=0).sum()
-        # A dot product's variance is the noise variance times the effect's squared length.
-        noise = dot_variance / max(np.square(flat_effects).sum(), _TINY)
-        return cls(
-            usual=np.mean(session_means, axis=0), effects=effects, noise=max(float(noise), _TINY)
-        )
+
+def _noise_variance_along_effects(centred: np.ndarray, y: np.ndarray, effects: np.ndarray) -> float:
+    """Return how much the trials of one class vary, in the directions that separate the classes.
+
+    Noise in other directions is ignored, because it cannot make one class look like another.
+
+    Args:
+        centred: Each trial's features minus its session's mean, (trial, band, feature).
+        y: Each trial's class, as an index into `effects`.
+        effects: The mean of `centred` for each class, (class, band, feature).
+    """
+    directions = effects.reshape(len(effects), -1)
+    # Project every trial on every direction. Without noise, a trial would equal its class's mean.
+    projections = centred.reshape(len(y), -1) @ directions.T  # (trial, direction)
+    noise_free_projections = (directions @ directions.T)[y]
+    summed_variance = np.square(projections - noise_free_projections).mean(axis=0).sum()
+    # The directions are not unit vectors, so divide by their squared lengths.
+    variance = summed_variance / max(np.square(directions).sum(), _TINY)
+    return max(float(variance), _TINY)
 
 
 class RunningSessionMean:
@@ -162,47 +173,87 @@ class RunningSessionMean:
     """
 
     def __init__(self, model: SessionModel, n_prior_trials: float) -> None:
-        training_mean = model.usual  # (band, feature), averaged over the training sessions
+        """Start at the training sessions' mean, which counts as `n_prior_trials` trials."""
+        training_mean = model.usual  # (band, feature)
         self.mean = training_mean
-        self._noise_variance = model.noise
-        # Each row says how one class shifts a trial's features away from the session's mean.
-        self._class_shifts = model.effects.reshape(len(model.effects), -1).astype(np.float64)
-        self._prior_weights = np.full(training_mean.shape, float(n_prior_trials))
-        # A band's first feature is its overall log variance. That differs too much between
-        # amplifiers and reference electrodes, so its value from training gets no weight.
-        self._prior_weights[:, 0] = 0
+        self._prior_weights = _weights_of_training_mean(training_mean.shape, n_prior_trials)
         self._feature_sum = self._prior_weights * training_mean
         self._n_trials = 0
-        n_classes = len(self._class_shifts)
-        # For each recent trial, only the dot product of its features with each shift is kept.
-        self._recent_dots = np.empty((0, n_classes))
-        # Older trials are kept only as the sum of their class probabilities.
-        self._older_class_counts = np.zeros(n_classes)
+        # Each row says how one class shifts a trial's features away from the session's mean.
+        self._class_shifts = model.effects.reshape(len(model.effects), -1).astype(np.float64)
+        self._class_counter = _ClassCounter(self._class_shifts, noise_variance=model.noise)
 
     def add(self, features: np.ndarray) -> None:
         """Update the session's `mean` with the features (band, feature) of one more trial.
 
-        The model is: a trial's features = `mean` + a known shift for its class + Gaussian noise.
-        The trials' classes are unknown, so expectation-maximisation estimates them with the mean.
+        Each class shifts a trial's features by a known amount, which must not enter the mean. The
+        trials have no labels, so two steps alternate (expectation-maximisation): guess how many
+        trials each class has, and then compute the mean without the shifts of those trials.
         """
         self._feature_sum = self._feature_sum + features
         self._n_trials += 1
-        self._recent_dots = np.vstack([self._recent_dots, self._class_shifts @ features.ravel()])
+        self._class_counter.add(features)
         # `_feature_sum` also contains the training mean, which counts as a few extra trials.
         total_weight = self._prior_weights + self._n_trials
         self.mean = self._feature_sum / total_weight
-        half_squared_lengths = np.square(self._class_shifts).sum(axis=1) / 2
         for _ in range(_EM_STEPS):
-            # E step: find each recent trial's class probabilities. Up to a constant, a class's
-            # log-likelihood is ((features - mean) . shift - |shift|^2 / 2) / noise variance.
-            centred_dots = self._recent_dots - self._class_shifts @ self.mean.ravel()
-            log_likelihoods = (centred_dots - half_squared_lengths) / self._noise_variance
-            probabilities = softmax(log_likelihoods, axis=1)  # (trial, class)
-            # M step: subtract the expected class shifts of all trials, and average again.
-            class_counts = self._older_class_counts + probabilities.sum(axis=0)
-            shift_sum = (class_counts @ self._class_shifts).reshape(self.mean.shape)
+            n_trials_by_class = self._class_counter.estimate_counts(session_mean=self.mean)
+            shift_sum = (n_trials_by_class @ self._class_shifts).reshape(self.mean.shape)
             self.mean = (self._feature_sum - shift_sum) / total_weight
-        if len(self._recent_dots) == _N_RECENT_TRIALS:
-            # The oldest recent trial keeps its current class probabilities from now on.
-            self._older_class_counts = self._older_class_counts + probabilities[0]
-            self._recent_dots = self._recent_dots[1:]
+
+
+def _weights_of_training_mean(shape: tuple[int, ...], n_prior_trials: float) -> np.ndarray:
+    """Return how many trials the training mean counts as in a new session, for each feature.
+
+    `shape` is (band, feature). Feature 0 measures how large the signal is, and the others describe
+    its spatial pattern. The size depends too much on the amplifier and the reference electrode, so
+    its value from training gets no weight.
+    """
+    weights = np.full(shape, float(n_prior_trials))
+    weights[:, 0] = 0
+    return weights
+
+
+class _ClassCounter:
+    """Estimates how many of a session's EEG trials belong to each class, without their labels.
+
+    Args:
+        class_shifts: How each class moves a trial's features away from the session's mean,
+            (class, feature).
+        noise_variance: The variance of the features within a class.
+    """
+
+    def __init__(self, class_shifts: np.ndarray, noise_variance: float) -> None:
+        self._class_shifts = class_shifts
+        self._noise_variance = noise_variance
+        self._half_squared_lengths = np.square(class_shifts).sum(axis=1) / 2
+        n_classes = len(class_shifts)
+        # The latest trials are classified again at each estimate. Each has a row in these arrays.
+        self._recent_projections = np.empty((0, n_classes))  # features @ each class's shift
+        self._recent_probabilities = np.empty((0, n_classes))
+        # To save time, older trials are not classified again. Only their counts are kept.
+        self._older_counts = np.zeros(n_classes)
+
+    def add(self, features: np.ndarray) -> None:
+        """Remember one more trial, so that the next call of `estimate_counts` includes it."""
+        if len(self._recent_projections) == _N_RECENT_TRIALS:
+            # Make room. The oldest trial stays counted, with the class probabilities it has now.
+            self._older_counts = self._older_counts + self._recent_probabilities[0]
+            self._recent_projections = self._recent_projections[1:]
+        # To classify a trial, it is enough to know how far it lies along each class's shift.
+        projections = self._class_shifts @ features.ravel()
+        self._recent_projections = np.vstack([self._recent_projections, projections])
+
+    def estimate_counts(self, session_mean: np.ndarray) -> np.ndarray:
+        """Return the expected number of trials of each class: the sum of their probabilities.
+
+        The model is: a trial's features = `session_mean` + its class's shift + Gaussian noise. So,
+        up to a constant, the log-likelihood of a class is
+
+            ((features - session_mean) @ shift - |shift|^2 / 2) / noise variance.
+        """
+        # `_recent_projections` has `features @ shift` for each recent trial and each class.
+        centred = self._recent_projections - self._class_shifts @ session_mean.ravel()
+        log_likelihoods = (centred - self._half_squared_lengths) / self._noise_variance
+        self._recent_probabilities = softmax(log_likelihoods, axis=1)  # (trial, class)
+        return self._older_counts + self._recent_probabilities.sum(axis=0)
