@@ -125,10 +125,12 @@ def _read_trials(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarra
             "which hold the variables 'data' and 'label'. Set data.path to the folder of the "
             "signal files."
         )
-    if "data" not in content or "label" not in content:
+    missing = [f"'{name}'" for name in ("data", "label") if name not in content]
+    if missing:
         raise UserError(
-            f"{path} has the variables {format_list(content)}, but needs 'data' (time, channel, "
-            "trial) and 'label'. For the original continuous files, use data=bci2a or data=bci2b."
+            f"{path} has no variable {' or '.join(missing)}. The file needs 'data' (time, channel, "
+            f"trial) and 'label', but its variables are: {format_list(map(repr, content))}. For "
+            "the original continuous files, use data=bci2a or data=bci2b."
         )
     x, labels = np.asarray(content["data"]), np.ravel(content["label"])
     if x.shape[1:] != (n_channels, len(labels)):

@@ -41,8 +41,8 @@ def as_overrides(data: Any, overrides: list[str]) -> list[str]:
     for override in overrides:
         if override.startswith(("data=", "data.path=")) and override != "data=files":
             raise UserError(
-                f"The override {override} and the argument data= both choose the data. Give one "
-                "of them, not both."
+                "The data is chosen twice: you passed EEG in the function's `data` argument, and "
+                f"you also gave the setting {override}. Give one of them, not both."
             )
     if isinstance(data, Mapping):
         file_name, variables = "arrays.npz", data

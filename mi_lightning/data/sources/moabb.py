@@ -36,11 +36,13 @@ _PHYSIONET_TASK_SECONDS = 4.1
 
 
 def files(config: Moabb) -> list[Path]:
-    """Return the data set's possible locations, one under each of MNE's default data folders.
+    """Return the paths that the cache of trials must watch: the folders where the data set may be.
 
-    The cache of trials is reused only while these paths stay the same. The data files themselves
-    are not listed here, because that needs MOABB, which is slow to import. Each `Recording` lists
-    them instead. If `data.path` is set, the result is empty: the cache already checks that setting.
+    If these paths change, for example because the user moves MNE's data folder, the cached trials
+    are not reused. If `data.path` is set, the result is empty, because the cache checks that key.
+
+    Listing the single data files would need MOABB, which is slow to import. So the cache learns of
+    those later, from `Recording.files`.
     """
     if config.path:
         return []
@@ -143,15 +145,16 @@ class _SubjectReader:
     def _numbered_runs(self, runs: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
         """Yield each EEG run's number (from 1), its key and its `mne.io.Raw`.
 
-        The key is MOABB's name for the EEG run. For PhysioNet's data, it is the file's name.
+        The key is MOABB's name for the EEG run. For PhysioNet's data, it is the file's name. The
+        runs come in the order of their keys.
         """
         if self.config.name == _PHYSIONET:
-            # MOABB lists these runs by task, but the tasks alternated. The file names are in order.
+            # MOABB's keys group these runs by task. The file names give the order of recording.
             runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
-        # If MOABB numbers the sessions from 0, we assume the same for runs, and add 1 to MOABB's
-        # numbers. A missing run then leaves a gap. Otherwise the runs are simply counted.
-        moabb_first_run = 0 if self.dataset_info.first_session_number == 0 else None
-        for number, key in _number_from_one(runs, moabb_first_run):
+        # We do not know how each data set numbers its runs. If its sessions count from 0, we assume
+        # that its runs do too. A run then keeps its number even if an earlier run is missing.
+        counts_from_zero = self.dataset_info.first_session_number == 0
+        for number, key in _number_from_one(runs, first=0 if counts_from_zero else None):
             yield number, key, runs[key]
 
     def _trial_seconds(self) -> float:
@@ -171,16 +174,17 @@ class _SubjectReader:
     def _cues(self, raw: Any, is_test_run: bool) -> Iterator[Cue]:
         """Yield a cue for each annotation in an EEG run that marks one of the chosen classes.
 
-        `is_test_run` says whether the data set's authors reserve this run for testing. The onsets
-        need no shift, because MOABB has already added `dataset.interval[0]` to them.
+        `is_test_run` says whether the data set's authors reserve this run for testing. MOABB puts
+        each annotation at the start of the task, so the onsets need no correction.
         """
         is_physionet = self.config.name == _PHYSIONET
         duration = _PHYSIONET_TASK_SECONDS if is_physionet else self._trial_seconds()
+        # In some test runs, two classes share one marker, and MOABB names it after only one of
+        # them. For example, its `feet` really means `feet_or_rest`.
         corrected_names = {}
-        two_class_marker = self.dataset_info.two_class_test_marker
-        if is_test_run and two_class_marker:
-            # For example, what MOABB calls `feet` in these runs really means `feet_or_rest`.
-            corrected_names[two_class_marker.moabb_name] = two_class_marker.true_name
+        merged_marker = self.dataset_info.merged_test_marker
+        if is_test_run and merged_marker:
+            corrected_names[merged_marker.moabb_name] = merged_marker.merged_name
         windows_per_trial = self.dataset_info.windows_per_trial
         for index, annotation in enumerate(raw.annotations):
             marker = corrected_names.get(annotation["description"], annotation["description"])
@@ -220,26 +224,28 @@ class _SubjectReader:
                 "the data set's files contain trials that are already cut, so the signal before "
                 "time 0 is padding or another trial. Set data.tmin to 0 or more."
             )
-        if dataset_info.two_class_test_marker:
-            merged_marker = dataset_info.two_class_test_marker.true_name
-            if merged_marker not in self.classes:
+        if dataset_info.merged_test_marker:
+            merged = dataset_info.merged_test_marker.merged_name  # such as `feet_or_rest`
+            if merged not in self.classes:
+                first, second = merged.split("_or_")
                 yield (
-                    "the part of this data set that is reserved for testing uses one label for "
-                    "two classes, so the test trials of those classes are not used. To use them, "
-                    f"add a class with the marker {merged_marker} to data.events."
+                    f"in the trials that this data set reserves for testing, the classes {first} "
+                    f"and {second} share one marker, {merged}. So the test trials of these two "
+                    "classes are not used. To use them, treat the two as one class, as in "
+                    f"'data.events={{left:left_hand,other:[{first},{second},{merged}]}}'."
                 )
 
 
 def _marker_classes(config: Moabb, dataset: Any, dataset_info: DatasetInfo) -> dict[str, str]:
     """Return the class of each wanted marker, by the marker's name."""
     code_by_marker = dict(dataset.event_id)
-    # Some data sets use one marker for two classes in their test trials, such as `feet_or_rest`.
-    # It is added so that data.events can choose it. Without data.events, every marker becomes a
-    # class, so it is not added then.
-    two_class_marker = dataset_info.two_class_test_marker
-    if two_class_marker and config.events:
+    # In some data sets, two classes share one marker in the test trials. We name it like
+    # `feet_or_rest`, and MOABB does not know that name. Let data.events choose it too. If
+    # data.events is not set, leave it out, because it would become an extra class.
+    merged_marker = dataset_info.merged_test_marker
+    if merged_marker and config.events:
         unused_code = max(code_by_marker.values()) + 1
-        code_by_marker.setdefault(two_class_marker.true_name, unused_code)
+        code_by_marker.setdefault(merged_marker.merged_name, unused_code)
     return classes_by_name(config, code_by_marker)
 
 
@@ -293,8 +299,8 @@ def _load_sessions(
         )
         if dataset_info.numbers_by_position:
             note += (
-                " MOABB counts only the sessions that it finds, so the session numbers may be "
-                "too low."
+                " MOABB numbers only the sessions that it finds, so the numbers after a missing "
+                "session may be too low. For example, session 3 may be called session 2."
             )
         notes.append(note)
     return sessions, notes

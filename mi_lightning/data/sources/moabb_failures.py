@@ -56,7 +56,9 @@ def diagnose_failure(
         )
     if file not in log.created or _came_from_archive(file, dataset_info):
         return (
-            f"{file} is a web page or empty. To fix this, {advice_to_replace(file, dataset_info)}"
+            "A download seems to have failed, and to have saved an error page or nothing in place "
+            f"of the data: {file} is a web page or empty. To fix this, "
+            + advice_to_replace(file, dataset_info)
         )
     _delete_failed_downloads(log, dataset_info)
     return (
@@ -73,8 +75,13 @@ def advice_to_replace(file: Path, dataset_info: DatasetInfo) -> str:
             "MOABB will load the data set without it."
         )
     # MOABB keeps its downloads from the mirror site NEMAR in a folder of that name.
-    if any((folder / "NEMAR").is_dir() for folder in file.parents):
-        return "delete it and any copy under NEMAR/, and it will be downloaded again."
+    for parent in file.parents:
+        mirror_folder = parent / "NEMAR"
+        if mirror_folder.is_dir():
+            return (
+                f"delete the file, and also any copy of it under {mirror_folder}, where MOABB "
+                "keeps downloads from a second server. The file will then be downloaded again."
+            )
     return "delete it, and it will be downloaded again."
 
 

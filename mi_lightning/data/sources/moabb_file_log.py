@@ -53,11 +53,13 @@ class FileLog:
         had is never added, even if MOABB moves it.
         """
         old, new = self._watched_path(old_name), self._watched_path(new_name)
-        if old and new and old in self.created and not os.path.lexists(new):
-            self.created.add(new)
-        elif new:
-            self.created.discard(new)
-        if old:
+        if new is not None:
+            replaces_a_file = os.path.lexists(new)
+            if old in self.created and not replaces_a_file:
+                self.created.add(new)
+            else:  # The content or the name was there before, so the file does not count as new.
+                self.created.discard(new)
+        if old is not None:
             self.created.discard(old)
 
     def _watched_path(self, name: Any) -> Path | None:
@@ -94,9 +96,15 @@ def _install_audit_hook() -> None:
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
-    """Tell every active log when Python opens or renames a file."""
-    for log in _active_logs:
+    """Tell each `FileLog` that is recording when a file is opened or renamed.
+
+    Python itself calls this function (see `sys.addaudithook`) before many kinds of operation.
+    `event` is the operation's name, and `arguments` are the values that it was given.
+    """
+    for file_log in _active_logs:
         if event == "open":
-            log.record_open(name=arguments[0], flags=arguments[2])
+            name, _mode, flags = arguments[:3]
+            file_log.record_open(name, flags)
         elif event == "os.rename":
-            log.record_rename(old_name=arguments[0], new_name=arguments[1])
+            old_name, new_name = arguments[:2]
+            file_log.record_rename(old_name, new_name)

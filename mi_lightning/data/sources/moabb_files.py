@@ -159,11 +159,12 @@ def use_local_copies(dataset: Any, subject: int) -> None:
     mirror_folder = Path(get_dataset_path(dataset.code, None), "NEMAR", nemar_id, "sourcedata")
     dataset._sourcedata_store = lambda: mirror_folder
     if dataset.code == "Weibo2014":
+        # This data set's loader ignores `mirror_folder`. So put the file where the loader looks.
         folder = Path(get_dataset_path("WEIBO", None), "MNE-weibo-2014")
-        _restore_weibo_file(folder / f"subject_{subject}.mat", mirror_folder)
+        _put_weibo_file_in_place(folder / f"subject_{subject}.mat", mirror_folder)
 
 
-def _restore_weibo_file(file: Path, mirror_folder: Path) -> None:
+def _put_weibo_file_in_place(file: Path, mirror_folder: Path) -> None:
     """If a Weibo2014 file is missing, copy it from the mirror's folder or unpack the archives.
 
     `mirror_folder` has the copies that were downloaded from NEMAR, an archive of EEG data. MOABB's
@@ -191,7 +192,8 @@ def files_to_watch(
 ) -> tuple[Path, ...]:
     """Return the paths whose change makes a subject's cached trials out of date.
 
-    They are the files that were read, and the folders in which a missing file would appear.
+    They are the files that were read. For a data set that is unpacked from archives, the folder is
+    included too, so that the cache notices if the user later adds a file that was missing.
 
     Args:
         dataset: MOABB's object for the data set.
@@ -216,7 +218,7 @@ def files_to_watch(
     for path in set(paths):
         if path.is_dir():
             watched.update(path.rglob("*"))
-        else:  # The markers and samples may be in other files with the same stem as a header.
+        else:  # One recording may be several files, such as `a.vhdr`, `a.vmrk` and `a.eeg`.
             watched.update(path.parent.glob(f"{glob.escape(path.stem)}.*"))
     return tuple(sorted(watched))
 

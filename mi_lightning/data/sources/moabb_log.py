@@ -36,9 +36,9 @@ class _WarningCollector(logging.Handler):
             raise error
         if message.startswith("Could not filter"):
             raise UserError(
-                "None of its files (this subject's recordings) belongs to the chosen task. MOABB "
-                "would wrongly use this subject's files from all the other tasks instead. List "
-                "only the other subjects in data.subjects."
+                "This subject has no recording of the chosen task. MOABB would wrongly use the "
+                "subject's recordings of all the other tasks instead. List only the other "
+                "subjects in data.subjects."
             )
         if not _HARMLESS_WARNINGS.search(message):
             self.messages.append(message)

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 
-class TwoClassMarker(NamedTuple):
+class MergedMarker(NamedTuple):
     """A marker that a data set's test trials use for two classes at once.
 
     Attributes:
         moabb_name: MOABB's name for it, which mentions only one class, such as `feet`.
-        true_name: A name that mentions both classes, such as `feet_or_rest`.
+        merged_name: Our name for it, which joins both classes with `_or_`, as in `feet_or_rest`.
     """
 
     moabb_name: str
-    true_name: str
+    merged_name: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class DatasetInfo:
             whose samples MOABB mistakes for microvolts.
         windows_per_trial: How many overlapping windows of one trial MOABB returns as separate
             trials.
-        two_class_test_marker: The marker that the test trials use for two classes, if there is one.
+        merged_test_marker: The marker that the test trials use for two classes, if there is one.
         data_path_arguments: The arguments of each call of `dataset.data_path` that is needed to
             list all of a subject's files.
         is_downloaded_in_archives: Whether the files are downloaded in archives. The loader then
@@ -70,7 +70,7 @@ class DatasetInfo:
     subjects_by_channel_set: tuple[range, ...] = ()
     microvolts_per_integer: float = 1.0
     windows_per_trial: int = 1
-    two_class_test_marker: TwoClassMarker | None = None
+    merged_test_marker: MergedMarker | None = None
     data_path_arguments: tuple[dict[str, str], ...] = ({},)
     is_downloaded_in_archives: bool = False
     expected_files: tuple[str, ...] = ()
@@ -92,8 +92,8 @@ _STIMULATED = (
 )
 _BEETL_REFUSED = {
     "phase": (
-        "the leaderboard phase has no test labels, and MOABB would wrongly use the labels of the "
-        "final phase for it"
+        "the data set comes from a competition with two phases. The 'leaderboard' phase has no "
+        "test labels, and MOABB would wrongly use the labels of the 'final' phase for it"
     )
 }
 _ARCHIVED_SESSIONS = DatasetInfo(is_downloaded_in_archives=True, first_session_number=0)
@@ -152,15 +152,17 @@ DATASET_INFO = {
     "BNCI2025_002": DatasetInfo(
         notes=(
             _ATTEMPTED,
-            "each class is a type of EEG run. MOABB may find only the runs of the type "
-            "'snakerun', and then there is only one class.",
+            "the classes of this data set are not different movements. They are three kinds of "
+            "recording, named 'snakerun' (following a moving target), 'freerun' and 'eyerun'. "
+            "MOABB may load only the first kind. If so, the data has only one class and no "
+            "decoder can be trained, so choose another data set.",
         )
     ),
     "Beetl2021_A": DatasetInfo(
         is_downloaded_in_archives=True,
         joins_cut_trials=True,
         refused=_BEETL_REFUSED,
-        two_class_test_marker=TwoClassMarker("right_hand", "right_hand_or_feet"),
+        merged_test_marker=MergedMarker("right_hand", "right_hand_or_feet"),
         expected_files=tuple(
             f"S{{subject}}/testing/race{race}_padsData.npy" for race in range(6, 16)
         ),
@@ -171,7 +173,7 @@ DATASET_INFO = {
         is_downloaded_in_archives=True,
         joins_cut_trials=True,
         refused=_BEETL_REFUSED,
-        two_class_test_marker=TwoClassMarker("feet", "feet_or_rest"),
+        merged_test_marker=MergedMarker("feet", "feet_or_rest"),
     ),
     "Chang2025": DatasetInfo(
         is_downloaded_in_archives=True,
@@ -181,7 +183,10 @@ DATASET_INFO = {
             ("paradigm_type", "ME"): EXECUTED_MOVEMENT_NOTE,
             ("paradigm_type", "MT"): "this task is mirror therapy, not motor imagery.",
             ("paradigm_type", "SRG"): "this task uses a rehabilitation glove, not imagery alone.",
-            ("paradigm_type", "MG"): "this task uses a mirror glove, not imagery alone.",
+            ("paradigm_type", "MG"): (
+                "in this task, the subject wears a rehabilitation device (a 'mirror glove'), so "
+                "the scores do not measure motor imagery alone."
+            ),
         },
     ),
     "Cho2017": DatasetInfo(notes=(_SORTED_BY_CLASS,)),
@@ -214,7 +219,7 @@ DATASET_INFO = {
         accepts_sessions=True,
     ),
     "Liu2025": DatasetInfo(
-        refused={"selected_sessions": "MOABB ignores it. Use data.sessions instead"},
+        refused={"selected_sessions": "MOABB ignores selected_sessions. Use data.sessions instead"},
         argument_notes={("sessions", "mises"): _STIMULATED, ("sessions", "miies"): _STIMULATED},
         is_downloaded_in_archives=True,
         first_session_number=0,

@@ -59,7 +59,7 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
     physionet_runs: set[str] = set()
     folder_notes: list[str] = []
     for file, content, progress in read_contents(config, labelled, folder_notes):
-        recording = _to_recording(file, content, config, mend_units)
+        recording = _to_recording(file, content, config, correct_units=mend_units)
         if labelled:
             marker_number_check.check(file.name, content)
         recording, matched_markers = with_cues(recording, file, content, config, labelled)
@@ -91,11 +91,12 @@ def _mixes_physionet_tasks(runs: set[str]) -> bool:
 
 
 def _to_recording(
-    file: RecordingFile, content: Content, config: Files, mend_units: bool
+    file: RecordingFile, content: Content, config: Files, correct_units: bool
 ) -> Recording:
-    """Make a recording, still without cues, from a file's EEG and EOG channels in microvolts.
+    """Make a `Recording` from a file's EEG and EOG channels, converted to microvolts.
 
-    If `mend_units` is set, a unit that gives an impossible amplitude for EEG is corrected.
+    Its cues (the times and classes of its trials) are left empty, because they are added later. If
+    `correct_units` is set, a unit that gives an impossible amplitude for EEG is corrected.
     """
     names = channel_names(content, config.channels)
     eeg, eog = find_eeg_and_eog(names, content.channel_types, config.channels)
@@ -110,7 +111,7 @@ def _to_recording(
         content.notes.append(
             f"these channels are left out because they are not EEG: {format_list(others, 12)}."
         )
-    scales = microvolt_scales(content, eeg, config, file.name, mend_units)[:, None]
+    scales = microvolt_scales(content, eeg, config, file.name, correct_units)[:, None]
     signal = scaled_rows(content.signal, eeg, scales)
     is_cut_into_trials = signal.ndim == 3
     return Recording(
@@ -122,8 +123,8 @@ def _to_recording(
         channels=tuple(names[row] for row in eeg),
         cues=(),
         start=content.trial_start_seconds,
-        gaps=tuple(content.gaps),  # the times at which the signal is interrupted
-        skips=tuple(content.skips),  # the periods in which nothing was recorded
+        gaps=tuple(content.gaps),  # single times at which the signal is not continuous
+        skips=tuple(content.skips),  # (start, end) of each period with no real samples
         # A group is a set of trials that must stay together in a split. In a file of cut trials,
         # equal group numbers mean the same group throughout that file.
         group_scope=file.name if is_cut_into_trials else "",

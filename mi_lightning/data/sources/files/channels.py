@@ -36,7 +36,7 @@ def channel_names(content: Content, requested: list[str] | None) -> list[str]:
 
 
 def microvolt_scales(
-    content: Content, eeg: list[int], config: Files, origin: str, mend_units: bool
+    content: Content, eeg: list[int], config: Files, origin: str, correct_units: bool
 ) -> np.ndarray:
     """Return the factor that converts each channel's stored values to microvolts.
 
@@ -49,67 +49,76 @@ def microvolt_scales(
         eeg: The indices of its EEG channels.
         config: The data settings.
         origin: The file's name, for messages.
-        mend_units: Whether to replace a clearly wrong unit even if `data.unit` is not set.
+        correct_units: Whether to replace a clearly wrong unit even if `data.unit` is not set.
 
     Returns:
         A factor for every channel, including those that are not EEG.
     """
     # These factors follow from the units that the file states. They are NaN where it states none.
-    stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
+    file_scales = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
-    configured = MICROVOLTS[config.unit] if config.unit else None
-    if np.isnan(stated[eeg]).any():
-        default = configured or _infer_missing_scale(content, amplitude, stated[eeg], origin)
-        return np.where(np.isnan(stated), default, stated)
+    config_scale = MICROVOLTS[config.unit] if config.unit else None
 
-    typical_scale = float(np.median(stated[eeg]))
-    if configured and not np.isclose(configured, typical_scale):
-        if not is_plausible(amplitude * typical_scale):
+    # Case 1: the file states no unit for some or all EEG channels.
+    if np.isnan(file_scales[eeg]).any():
+        default = config_scale or _infer_missing_scale(content, amplitude, file_scales[eeg], origin)
+        return np.where(np.isnan(file_scales), default, file_scales)
+
+    # Case 2: data.unit disagrees with the file. It wins only if the file's unit seems wrong.
+    median_file_scale = float(np.median(file_scales[eeg]))
+    if config_scale and not np.isclose(config_scale, median_file_scale):
+        if not is_plausible(amplitude * median_file_scale):
             content.notes.append(
-                f"the signal is read in {config.unit}, in place of the unit that the file states. "
-                "In the file's own unit, the amplitude is not plausible for EEG, so data.unit is "
-                "used."
+                f"your setting data.unit={config.unit} is used in place of the unit that the file "
+                "states, because the file's unit gives an amplitude that is not plausible for EEG."
             )
-            return np.full_like(stated, configured)
+            return np.full_like(file_scales, config_scale)
         content.notes.append(
             f"the file states its own unit, so data.unit={config.unit} is not used for this file."
         )
-    unit = corrected_unit(typical_scale, amplitude) if mend_units and not configured else None
+
+    # Case 3: data.unit is not set, and the file's unit is clearly wrong.
+    may_correct = correct_units and not config_scale
+    unit = corrected_unit(median_file_scale, amplitude) if may_correct else None
     if unit:
-        ratio = typical_scale / MICROVOLTS[unit]
+        ratio = median_file_scale / MICROVOLTS[unit]
         direction = "large" if ratio > 1 else "small"
         content.notes.append(
             f"in the unit that the file states, the signal is {max(ratio, 1 / ratio):,.0f} times "
             f"too {direction} for EEG. The signal is read in {unit} instead. If that is right, "
             f"set data.unit={unit}."
         )
-        return np.full_like(stated, MICROVOLTS[unit])
-    return np.where(np.isnan(stated), typical_scale, stated)
+        return np.full_like(file_scales, MICROVOLTS[unit])
+
+    # Otherwise the file's units are used.
+    return np.where(np.isnan(file_scales), median_file_scale, file_scales)
 
 
-def corrected_unit(stated_microvolts: float, amplitude: float) -> str | None:
-    """Detect microvolts that were saved as volts, or the reverse.
+def corrected_unit(file_scale: float, amplitude: float) -> str | None:
+    """Return the true unit of a file that says volts but contains microvolts, or the reverse.
 
     A smaller mismatch is left alone, because a real signal may be that large or that small.
 
     Args:
-        stated_microvolts: The microvolts in one stored unit, according to the file.
-        amplitude: The signal's amplitude in stored units.
+        file_scale: The factor that converts the file's numbers to microvolts, according to the
+            file. For example, it is 1e6 if the file says volts.
+        amplitude: The amplitude of the file's numbers, before any conversion.
 
     Returns:
-        The unit in which the amplitude is normal for EEG, if the file's unit differs from it by a
-        factor of more than 100,000. Otherwise None.
+        The unit that gives a normal EEG amplitude, if the file's unit differs from it by a factor
+        of more than 100,000. Otherwise None.
     """
     unit = likely_unit(amplitude)
-    if unit and abs(np.log10(abs(stated_microvolts) / MICROVOLTS[unit])) > 5:
+    if unit and abs(np.log10(abs(file_scale) / MICROVOLTS[unit])) > 5:
         return unit
     return None
 
 
 def likely_unit(amplitude: float) -> str | None:
-    """Return the unit in which `amplitude` is that of ordinary EEG, or None if there is none.
+    """Guess a signal's unit from its amplitude: 20 gives "uV", and 0.00002 gives "V".
 
-    The units are 1,000 times apart, so at most one can fit.
+    The result is None if no unit gives a normal EEG amplitude. The units are 1,000 times apart, so
+    at most one can fit.
     """
     for unit, microvolts in MICROVOLTS.items():
         if _MIN_EEG_MICROVOLTS <= amplitude * microvolts <= _MAX_EEG_MICROVOLTS:

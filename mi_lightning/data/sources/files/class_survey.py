@@ -81,7 +81,8 @@ def classes_from_markers(
         A class name for each marker text that looks like a cue.
     """
     classes = likely_classes(natural_order(counts))
-    # A cue occurs many times. So look for markers that repeat within one session.
+    # A cue occurs many times. So count each marker as one trial, and look for markers that have
+    # several trials within one session.
     repeated = _repeated_within_a_session(
         _TrialCount(recording, marker.text, n_trials=1)
         for recording in recordings
@@ -92,7 +93,8 @@ def classes_from_markers(
         repeated = {text for text in classes if counts[text] > 1}
     if len(repeated) >= _MIN_CLASSES:
         classes = {text: label for text, label in classes.items() if text in repeated}
-    cues = _without_per_trial_markers(list(classes), counts, recordings)
+    # Remove markers that all trials share, whatever their class, such as a fixation cross.
+    cues = _keep_class_markers(list(classes), counts, recordings)
     return {text: _without_openvibe_prefix(classes[text]) for text in cues}
 
 
@@ -109,16 +111,19 @@ def _repeated_within_a_session(trial_counts: Iterable[_TrialCount]) -> set[str]:
     return {label for (_, _, label), total in totals.items() if total > 1}
 
 
-def _without_per_trial_markers(
+def _keep_class_markers(
     texts: list[str], counts: Counter[str], recordings: list[RecordingSummary]
 ) -> list[str]:
-    """Remove the marker texts that occur in every trial, such as a fixation cross or a beep."""
-    named = [text for text in texts if CLASS_WORDS & set(split_words(text))]
-    if len(named) > 1:
+    """Return the marker `texts` that show a trial's class, without those that all trials share.
+
+    A fixation cross or a beep is such a shared marker. `counts` says how often each text occurs.
+    """
+    with_class_word = [text for text in texts if CLASS_WORDS & set(split_words(text))]
+    if len(with_class_word) > 1:
         # Markers such as `left` and `right` are classes, and so is any that is about as frequent.
-        named_counts = [counts[text] for text in named]
-        low, high = min(named_counts) / 2, 1.5 * max(named_counts)
-        kept = [text for text in texts if text in named or low < counts[text] < high]
+        class_counts = [counts[text] for text in with_class_word]
+        low, high = min(class_counts) / 2, 1.5 * max(class_counts)
+        kept = [text for text in texts if text in with_class_word or low < counts[text] < high]
     else:
         # The names do not show the classes. Use the markers' counts, and then their order: a
         # marker that has the same place in every trial is not a class.
@@ -126,9 +131,10 @@ def _without_per_trial_markers(
         fixed = set().union(*(_fixed_in_sequence(r.markers, set(texts)) for r in recordings))
         if len(set(kept) - fixed) >= _MIN_CLASSES:
             kept = [text for text in kept if text not in fixed]
-    # A marker 0 that is frequent enough to lie between every two trials only marks the pauses.
+    # In a sequence such as 1, 0, 2, 0, 1, the marker 0 is the pause between trials, not a class.
     nonzero = [text for text in kept if text != "0"]
-    n_pauses_between_trials = sum(counts[text] for text in nonzero) - 1
+    n_trials = sum(counts[text] for text in nonzero)
+    n_pauses_between_trials = n_trials - 1
     if len(kept) > _MIN_CLASSES and counts["0"] >= n_pauses_between_trials:
         return nonzero
     return kept

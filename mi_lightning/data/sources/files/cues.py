@@ -46,7 +46,11 @@ class _FoundClasses(NamedTuple):
 
 
 def with_cues(
-    recording: Recording, file: RecordingFile, content: Content, config: Files, labelled: bool
+    recording: Recording,
+    file: RecordingFile,
+    content: Content,
+    config: Files,
+    labels_required: bool,
 ) -> tuple[Recording, set[str]]:
     """Add the cues to a recording.
 
@@ -55,8 +59,8 @@ def with_cues(
         file: The recording's file, whose name may contain the class.
         content: The file's content. Notes on the labels are added to `content.notes`.
         config: The data settings.
-        labelled: Whether labels are required. If so, and the file is already cut into trials, the
-            trials with no class are removed.
+        labels_required: Whether every trial needs a class. If so, and the file is already cut into
+            trials, the trials with no class are removed.
 
     Returns:
         The recording with its cues, and the markers listed in `data.events` that were found in it.
@@ -64,17 +68,18 @@ def with_cues(
     file_class, class_by_marker, matched_markers = _find_classes(
         recording, file, content.markers, config
     )
-    if not labelled:
-        # A marker with no text, or with GDF's code for "unknown", is then a cue with no class.
+    if not labels_required:
+        # Trials of unknown class are wanted too, and get the class "". Their marker is empty, or
+        # is the code that the GDF file format uses for "class unknown".
         for marker_text in (GDF_UNKNOWN_CUE, ""):
             class_by_marker.setdefault(marker_text, "")
     if recording.signal.ndim == 2:
         recording = _with_continuous_cues(recording, content, file_class, class_by_marker, config)
     else:
         recording = _with_cues_of_cut_trials(
-            recording, content, file_class, class_by_marker, labelled
+            recording, content, file_class, class_by_marker, labels_required
         )
-    if not labelled:
+    if not labels_required:
         return recording, matched_markers
 
     n_unlabelled = sum(not marker.text for marker in content.markers)
@@ -95,8 +100,13 @@ def with_cues(
 def _find_classes(
     recording: Recording, file: RecordingFile, markers: list[Marker], config: Files
 ) -> _FoundClasses:
-    """Find the classes of a recording's trials, from a label, the markers or the file's name."""
-    # First choice: `data.pattern`, or a table that lists the files, gives the whole file a label.
+    """Find the classes of a recording's trials, from a label, the markers or the file's name.
+
+    Returns:
+        Either one class for the whole file (`file_class`), or a class for each marker text
+        (`class_by_marker`). `matched_markers` says which entries of `data.events` were found.
+    """
+    # First choice: the user has given the whole file one label, for example in a table of files.
     if "label" in file.ids:
         label = file.ids["label"]
         # `data.events` maps this label to a class, in the same way as it maps a marker.
@@ -155,18 +165,18 @@ def _with_cues_of_cut_trials(
     content: Content,
     file_class: str | None,
     class_by_marker: dict[str, str],
-    labelled: bool,
+    labels_required: bool,
 ) -> Recording:
     """Add the cues to a recording whose signal is already cut into (trial, channel, time).
 
-    Each trial gets one cue, which has the trial's class but needs no time. If `labelled` is set,
-    the trials that have no class are removed.
+    Each trial gets one cue, which has the trial's class but needs no time. If `labels_required` is
+    set, the trials that have no class are removed.
     """
     markers = content.markers or [Marker("")] * len(recording.signal)
     rows, cues, left_out = [], [], Counter[str]()
     for row, marker in enumerate(markers):
         label = file_class or class_by_marker.get(marker.text, "")
-        if label or not labelled:
+        if label or not labels_required:
             rows.append(row)
             cues.append(Cue(label, group=marker.group))
         elif marker.text:
@@ -185,15 +195,15 @@ def _cue_time_of_file(content: Content, length: float, config: Files) -> float:
     """Return the cue's time in seconds, for a file in which the whole signal has one class.
 
     `length` is the file's length in seconds. The result is 0 if the file stores no cue time, or if
-    a trial cut at that cue would end after the file ends.
+    the file ends too soon after the cue to contain a whole trial.
     """
     if not content.cue_time:
         return 0.0
     if content.cue_time + max(config.tmax or 0, config.tmin, 0) > length + 1e-6:
         content.notes.append(
-            f"the file's cue is at {content.cue_time:g} s, but a trial cut at that cue would end "
-            "after the file ends. So in this file, data.tmin and data.tmax count from its first "
-            "sample, and not from the cue."
+            f"the file's cue is at {content.cue_time:g} s, but the file is only {length:g} s long, "
+            "so a whole trial does not fit after the cue. In this file, data.tmin and data.tmax "
+            "therefore count from its first sample, and not from the cue."
         )
         return 0.0
     content.notes.append(
@@ -231,9 +241,10 @@ def _handle_cues_sent_twice(
         within, between = intervals[::2], intervals[1::2]
         if within.max() < 0.9 * between.min() or between.max() < 0.9 * within.min():
             content.notes.append(
-                f"the cues come in pairs of one class, {np.median(within):.2g} s apart, and a "
-                "separate trial is cut at each cue. If only one cue of each pair starts the "
-                "task, set data.paired_cues=first or data.paired_cues=second."
+                f"the cues come in pairs, {np.median(within):.2g} s apart, and both cues of a pair "
+                "have the same class. At present, each cue starts its own trial. If only one cue "
+                "of each pair starts the task, set data.paired_cues=first or "
+                "data.paired_cues=second."
             )
     return cues
 
@@ -262,9 +273,10 @@ def _marker_notes(
             if label not in present and not all("@" in entry for entry in entries)
         ]
         if absent:
+            noun = "class" if len(absent) == 1 else "classes"
             notes.append(
-                f"the file has no marker of {format_list(absent)}. If every file should contain "
-                "every class, check data.events."
+                f"the file has no marker of the {noun} {format_list(map(repr, absent))}. If every "
+                "file should contain every class, check data.events."
             )
     typos = list(_likely_typos(markers, class_by_marker))
     if typos:
@@ -277,10 +289,10 @@ def _marker_notes(
     trial_seconds = None if config.window else _length_of_merged_trials(cues)
     if trial_seconds:
         notes.append(
-            f"the duration of some labels is a multiple of {trial_seconds:g} s, so consecutive "
-            "trials of one class may have been joined together. Set "
-            f"data.window={trial_seconds:g}, or set data.variables.trial to the name of the column "
-            "that contains the trial numbers."
+            f"the shortest trial lasts {trial_seconds:g} s, and others last a multiple of that. "
+            "Each long one may really be several trials of the same class in a row. To separate "
+            f"them, set data.window={trial_seconds:g}, or set data.variables.trial to the name of "
+            "the column that contains the trial numbers."
         )
     bad_onsets = [
         f"{marker.onset:g} s"

@@ -199,19 +199,22 @@ def _ids_from_short_codes(paths: list[Path]) -> dict[Path, Ids]:
 def _apply_file_tables(
     sidecars_by_path: dict[Path, Sidecars], base: Path, notes: list[str]
 ) -> dict[Path, Ids]:
-    """Read each recording's label, subject, session and EEG run from tables that list the files.
+    """Read each recording's label, subject, session and run from tables that list the EEG files.
 
     Args:
-        sidecars_by_path: Each recording's sidecars, which are the extra files that describe it.
-            This is changed in place: a table becomes a sidecar of each file that it lists.
+        sidecars_by_path: For each recording, the extra files (sidecars) that describe it. This is
+            changed in place: a table is added, under the key "manifest", to each file it lists.
         base: The folder that is searched for such tables, which have names like `labels.csv`.
         notes: A list that receives messages for the user.
+
+    Returns:
+        For each listed recording, a dict such as `{"label": "left", "subject": "ann"}`.
     """
     ids_by_path: dict[Path, Ids] = {}
     for table in walk(base):
         if not _FILE_TABLE_NAME.fullmatch(table.name):
             continue
-        ids_by_name, id_columns = _read_file_table(table)
+        ids_by_name, table_fields = _read_file_table(table)
         folder = table.parent
         nearby_paths = [p for p in sidecars_by_path if p.is_relative_to(folder) and p != table]
         lists_a_file = False
@@ -219,7 +222,7 @@ def _apply_file_tables(
             spellings = path.relative_to(folder).as_posix(), path.name, path.stem
             ids = next((ids_by_name[name] for name in spellings if name in ids_by_name), None)
             if ids is not None:
-                # From its name alone, the table may have been taken for another kind of sidecar.
+                # `labels.csv` may already be listed as this recording's trial labels. Undo that.
                 sidecars = sidecars_by_path[path]
                 other_sidecars = {kind: file for kind, file in sidecars.items() if file != table}
                 sidecars_by_path[path] = other_sidecars | {"manifest": table}
@@ -230,10 +233,14 @@ def _apply_file_tables(
         # A CSV file can also hold EEG, so the table may have been taken for a recording.
         sidecars_by_path.pop(table, None)
         notes.append(
-            f"{table.name} lists the files, so their labels, subjects, sessions or EEG runs "
-            "are read from that table."
+            f"The table {table.name} lists your EEG files by name, so it is used for each file's "
+            f"{' and '.join(sorted(table_fields))}."
         )
-        incomplete = [p.name for p in nearby_paths if id_columns - set(ids_by_path.get(p, ()))]
+        incomplete = []
+        for path in nearby_paths:
+            missing_fields = table_fields - set(ids_by_path.get(path, {}))
+            if missing_fields:
+                incomplete.append(path.name)
         if incomplete:
             notes.append(
                 f"{table.name} has no full row for {format_list(incomplete, 5)}. Add the "
@@ -243,22 +250,29 @@ def _apply_file_tables(
 
 
 def _read_file_table(path: Path) -> tuple[dict[str, Ids], set[str]]:
-    """Read a table that lists files with their labels, subjects, sessions or EEG runs.
+    """Read a table that lists EEG files with some of the fields label, subject, session and run.
 
-    The first result is a dict such as `{"a.csv": {"label": "left"}}`. The second is the set of
-    identifiers that have a column, such as `{"label"}`. Both are empty for any other kind of table.
+    Returns:
+        The values for each file, as in `{"a.csv": {"label": "left"}}`, and the fields that the
+        table has, as in `{"label"}`. Both are empty for any other kind of table.
     """
     _, first_row = next(read_rows(path), (0, {}))
     file_column = next(filter(_FILE_COLUMN.match, first_row), None)
-    fields = {title: key for title, key in _FILE_TABLE_COLUMNS.items() if title in first_row}
-    if not file_column or not fields:
+    # For example, a column named `target` gives the field "label".
+    field_by_column = {
+        column: field for column, field in _FILE_TABLE_COLUMNS.items() if column in first_row
+    }
+    if not file_column or not field_by_column:
         return {}, set()
     ids_by_name = {}
     for _, row in read_rows(path):
-        name = row[file_column].replace("\\", "/").removeprefix("./")
-        filled = [title for title in fields if as_text(row[title])]
-        ids_by_name[name] = {fields[title]: as_text(row[title]) for title in filled}
-    return ids_by_name, set(fields.values())
+        file_name = row[file_column].replace("\\", "/").removeprefix("./")
+        ids_by_name[file_name] = {
+            field: as_text(row[column])
+            for column, field in field_by_column.items()
+            if as_text(row[column])
+        }
+    return ids_by_name, set(field_by_column.values())
 
 
 def _ids_from_file_name(name: str) -> Ids:

@@ -82,7 +82,10 @@ def read_lines(path: Path) -> list[str]:
 
 
 def is_table(path: Path) -> bool:
-    """Return whether the file at `path` is in a format that `read_lines` can read."""
+    """Return whether `read_lines` can read a file: text, a workbook or MNE's list of events.
+
+    MNE saves such a list in the binary FIF format, under a name such as `a-eve.fif`.
+    """
     return format_of(path) in ("text", "xlsx", "fif")
 
 
@@ -116,8 +119,9 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
         config: The data settings, in which the user may have chosen the onset and label columns.
 
     Returns:
-        The markers. If several columns describe the events, the best column is a marker's text, and
-        the other columns are its aliases (other names for the same marker).
+        The markers. If several columns describe the events, a marker's text comes from the one
+        that most likely has the class, such as `trial_type`. The other columns give its aliases
+        (other names for the same marker).
     """
     rows = dict(read_rows(path))
     if not rows:
@@ -140,19 +144,20 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
     onsets, durations = _event_times(table, onset_column, path, content, config)
     names = _marker_names(table[label_columns], set(config.markers))
     # Some tables have a row for each stage of a trial, such as the fixation, the cue and the task.
-    stages = _class_and_stage_names(table[label_columns], content, config)
+    # Each row then also gets a name such as `left/cue`. In other tables, that name is "".
+    stage_names = _class_and_stage_names(table[label_columns], content, config)
     markers = []
-    for (text, *aliases), onset, seconds, stage in zip(
-        names, onsets.tolist(), durations.tolist(), stages, strict=True
+    for (text, *aliases), onset, seconds, stage_name in zip(
+        names, onsets.tolist(), durations.tolist(), stage_names, strict=True
     ):
         # A very short event only marks a moment, so it gets no duration.
         duration = seconds if seconds > MAX_PULSE_SECONDS else None
-        markers.append(Marker(text, onset, duration, tuple(aliases), stage=stage))
+        markers.append(Marker(text, onset, duration, tuple(aliases), stage=stage_name))
     return markers
 
 
 def _find_event_columns(table: pd.DataFrame, path: Path, config: Files) -> tuple[str, list[str]]:
-    """Return the name of the onset column, and the names of the label columns, the best first."""
+    """Return the onset column's name, and the label columns' names with the likeliest first."""
     time_columns = _likely_onset_columns(list(table))
     onset_column = _choose_columns("onsets", time_columns[:1], table, path, config)[0]
     likely_labels = [name for name in _LABEL_COLUMNS.split() if name in table]
@@ -211,31 +216,41 @@ def _event_times(
 
 
 def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
-    """Return a list of names for each row of an event table, with the row's main name first.
+    """Return the names of each row of an event table. The first name will decide the row's class.
 
-    The names are the row's filled cells, so the row (cue, left) gets ["cue", "left"]. But all rows
-    with the same main name get the same class. So if the user asks for `left` and `right`, a longer
-    main name is put in front: ["cue/left", "cue", "left"].
+    Usually the names are simply the row's filled cells. But suppose that the rows are (cue, left)
+    and (cue, right), and that the user wants the classes `left` and `right`. The first name `cue`
+    would not separate them. So a joined name is put in front:
+
+        [["cue/left", "cue", "left"], ["cue/right", "cue", "right"]]
 
     Args:
         labels: The table's label columns.
         requested: The markers that the user listed in `data.events`.
     """
     rows = [[cell for cell in row if cell] for row in labels.to_numpy().tolist()]
-    long_names = _join_requested_cells(rows, requested)
-    first_cell_by_long_name = {name: row[0] for name, row in zip(long_names, rows, strict=True)}
-    n_long_names_by_first_cell = Counter(first_cell_by_long_name.values())
-
+    joined_names = _join_requested_cells(rows, requested)
+    ambiguous_cells = _ambiguous_first_cells(rows, joined_names)
     names = []
-    for row, long_name in zip(rows, long_names, strict=True):
+    for row, joined_name in zip(rows, joined_names, strict=True):
         first_cell = row[0]
-        is_first_cell_ambiguous = n_long_names_by_first_cell[first_cell] > 1
-        is_long_name_requested = long_name != first_cell and long_name in requested
-        if is_first_cell_ambiguous or is_long_name_requested:
-            names.append([long_name, *row])
+        user_wrote_joined_name = joined_name != first_cell and joined_name in requested
+        if first_cell in ambiguous_cells or user_wrote_joined_name:
+            names.append([joined_name, *row])
         else:
             names.append(row)
     return names
+
+
+def _ambiguous_first_cells(rows: list[list[str]], full_names: list[str]) -> set[str]:
+    """Return the first cells that several kinds of event share, in a table of events.
+
+    `full_names` names each row's kind of event. For example, the rows (cue, left) and (cue, right)
+    may have the names `cue/left` and `cue/right`. The result is then {"cue"}.
+    """
+    first_cell_by_kind = {name: row[0] for name, row in zip(full_names, rows, strict=True)}
+    n_kinds_by_cell = Counter(first_cell_by_kind.values())
+    return {cell for cell, n_kinds in n_kinds_by_cell.items() if n_kinds > 1}
 
 
 def _join_requested_cells(rows: list[list[str]], requested: set[str]) -> list[str]:
@@ -244,7 +259,8 @@ def _join_requested_cells(rows: list[list[str]], requested: set[str]) -> list[st
     For example, the row ["cue", "left", "7"] gives "cue/left" if `requested` contains `left` or
     `cue/left`. If none of the other cells is requested, it gives "cue".
     """
-    # A requested name that is the first cell of some row refers only to such rows.
+    # If the user asks for `left` and some rows start with `left`, only those rows are meant. A row
+    # such as (response, left) is then not joined.
     requested_later_cells = requested - {row[0] for row in rows}
     joined_names = []
     for first_cell, *later_cells in rows:
@@ -281,12 +297,14 @@ def _class_and_stage_names(labels: pd.DataFrame, content: Content, config: Files
             continue
         names = (labels[first] + "/" + labels[second]).where(has_class, "")
         if not set(names) & set(config.markers):
-            example = names[has_class].iloc[1]  # the second stage of the first trial
+            example_row = trial_rows.iloc[1]  # the second stage of the first trial
+            first_cell, second_cell = example_row[first], example_row[second]
             content.notes.append(
                 f"each trial seems to have {len(stages)} events, one for each of its stages. The "
-                f"column '{stage_column}' names them: {format_list(stages, 6)}. To cut the trials "
-                "at only one stage, write each marker in data.events as the values of two "
-                f"columns, {first}/{second}. An example is {example}."
+                f"column '{stage_column}' names the stages: {format_list(stages, 6)}. To use only "
+                f"one stage, write markers such as '{first_cell}/{second_cell}' in data.events. "
+                f"That marker selects the rows in which '{first}' is {first_cell} and '{second}' "
+                f"is {second_cell}."
             )
         return names.tolist()
     return no_names
@@ -341,9 +359,10 @@ def _choose_columns(
     usual_name = "onset" if role == "onsets" else "trial_type"
     missing = requested or usual_name
     key = key_for_role(config, role)
+    titled_columns = [name for name in table if name]
     raise SettingMismatchError(
         f"{path} has no column '{missing}'. Set data.{key} to the column that contains the "
-        f"{role}. {suggestion(missing, table)}",
+        f"{role}. {suggestion(missing, titled_columns)}",
         key,
     )
 

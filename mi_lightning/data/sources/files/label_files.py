@@ -45,16 +45,22 @@ def configured_label_file(recording: Path, config: Files) -> Path:
     """
     neighbours = [path for path in _neighbours(recording) if known_suffix(path)]
     matches = [path for path in neighbours if is_label_file(path, config)]
-    if "*" in str(config.label_file):
+    has_wildcard = "*" in str(config.label_file)
+    if has_wildcard:
         own_words = set(split_words(recording.stem))
         matches = [path for path in matches if _numbers_in(path) == _numbers_in(recording)]
         n_shared = {path: len(own_words & set(split_words(path.stem))) for path in matches}
         matches = [path for path in matches if n_shared[path] == max(n_shared.values())]
     if len(matches) != 1:
+        wildcard_rule = (
+            " With a *, a file matches only if its name has the same numbers as the recording's "
+            "name. For example, s1_info.mat fits s1_eeg.mat, but s2_info.mat does not."
+            if has_wildcard
+            else ""
+        )
         raise SettingMismatchError(
             f"data.label_file={config.label_file} must name one file in the folder of "
-            f"{recording}, but it matches {len(matches)} files. If the value contains *, the "
-            "label file's name must contain the same numbers as the recording's name. Change "
+            f"{recording}, but it matches {len(matches)} files.{wildcard_rule} Change "
             "data.label_file to match one of these: "
             f"{format_list((path.name for path in neighbours), 8)}.",
             "label_file",

@@ -5,7 +5,7 @@ one of those followed by `@RUN` to limit it to one run.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from fnmatch import fnmatchcase
 from unicodedata import normalize
 
@@ -62,42 +62,33 @@ def classes_of_markers(
 ) -> tuple[dict[str, str], set[str]]:
     """Find the class of each marker from `data.events`, or guess the classes if that is not set.
 
-    `data.events` lists the requested markers of each class, as in `{left: [T1], right: [T2]}`.
+    `data.events` has a list of entries for each class, as in `{left: [T1], right: [T2]}`. Each
+    entry selects some of the recording's markers.
 
     Args:
         markers: The recording's markers.
-        run: The name of the recording's EEG run. A request such as `T1@4` means T1 in run 4 only.
+        run: The name of the recording's EEG run. An entry such as `T1@4` means T1 in run 4 only.
         config: The data settings.
         is_cut_into_trials: Whether the file holds separate trials, and not a continuous signal.
 
     Returns:
-        The class of each marker text that has one, and the requested markers that were found.
+        The class of each marker text that has one, and the entries that selected any marker.
 
     Raises:
-        UserError: If one marker is requested for two classes.
+        UserError: If entries of two classes select the same marker.
     """
     if config.events is None:
         return likely_classes(marker.text for marker in markers), set()
     distinct_markers = {(marker.text, marker.aliases) for marker in markers}
-    texts = [text for text, _ in distinct_markers]
-    all_requested = config.markers
-    unrequested_texts = [text for text in texts if text not in all_requested]
+    all_entries = config.markers
     class_by_text: dict[str, str] = {}
-    found_requests = set()
-    for label, requests in config.events.items():
-        for request in requests:
-            pattern = request
-            if "@" in request and request not in texts:
-                pattern, _, requested_run = request.rpartition("@")
-                if not _is_same_run(requested_run, run):
-                    continue
-            matches = _strictest_matches(pattern, distinct_markers)
-            # As in MNE, `left` can also match `imagery/left`, unless that is requested itself. In a
-            # continuous signal, this is only tried if nothing else matches.
-            if is_cut_into_trials or not matches:
-                matches += [text for text in unrequested_texts if _has_tags(text, pattern)]
-            for text in matches:
-                found_requests.add(request)
+    found_entries = set()
+    for label, entries in config.events.items():
+        for entry in entries:
+            for text in _texts_selected_by(
+                entry, distinct_markers, run, all_entries, is_cut_into_trials
+            ):
+                found_entries.add(entry)
                 earlier_label = class_by_text.setdefault(text, label)
                 if earlier_label != label:
                     raise UserError(
@@ -105,7 +96,37 @@ def classes_of_markers(
                         f"{label}. A marker can belong to only one class. Change data.events so "
                         f"that only one class matches '{text}'."
                     )
-    return class_by_text, found_requests
+    return class_by_text, found_entries
+
+
+def _texts_selected_by(
+    entry: str,
+    markers: set[_TextAndAliases],
+    run: str,
+    all_entries: Container[str],
+    is_cut_into_trials: bool,
+) -> list[str]:
+    """Return the texts of the markers that one entry of the user's `data.events` selects.
+
+    Args:
+        entry: A marker's name or a glob. `T1@4` means the marker T1 in EEG run 4 only.
+        markers: Each different marker of the recording, as its text and its other names.
+        run: The name of the recording's EEG run.
+        all_entries: The entries of all classes.
+        is_cut_into_trials: Whether the file holds separate trials, and not a continuous signal.
+    """
+    texts = [text for text, _ in markers]
+    pattern = entry
+    if "@" in entry and entry not in texts:
+        pattern, _, requested_run = entry.rpartition("@")
+        if not _is_same_run(requested_run, run):
+            return []
+    matches = _strictest_matches(pattern, markers)
+    if matches and not is_cut_into_trials:
+        return matches
+    # As in MNE's Epochs, `left` also selects `imagery/left`, unless that has its own entry.
+    without_own_entry = [text for text in texts if text not in all_entries]
+    return matches + [text for text in without_own_entry if _has_tags(text, pattern)]
 
 
 def _is_same_run(requested_run: str, run: str) -> bool:
@@ -238,15 +259,19 @@ def _has_tags(text: str, pattern: str) -> bool:
 def _spellings(text: str, aliases: tuple[str, ...]) -> list[str]:
     """Return every name for a marker. BrainVision's `Stimulus/S  1` is also `S  1` and `1`."""
     names = [text, *aliases]
-    if not text.startswith("Response/") or re.fullmatch(r"Response/R *\d+", text):
+    # `Response/left` is a button press. Without its prefix, it would be mistaken for the cue
+    # `left`. A code such as `Response/R  1` has no such risk.
+    is_response_code = re.fullmatch(r"Response/R *\d+", text)
+    if is_response_code or not text.startswith("Response/"):
         names.append(re.sub(r"^(Stimulus|Response|Comment|Event|Marker)/", "", text))
     stimulus = re.fullmatch(r"(?:Stimulus/)?[Ss] *(\d+)", text)
     if stimulus:
         names.append(stimulus[1])
-    if text in _OPENVIBE_CUES:
+    if text in _OPENVIBE_CUES:  # `OVTK_GDF_Left` is also `Left` and `769`.
         names += [text.removeprefix("OVTK_GDF_"), _OPENVIBE_CUES[text]]
-    if text in GDF_CUES:
-        names += [GDF_CUES[text], str(int(text) - GDF_CUE_BASE)]
+    if text in GDF_CUES:  # In the GDF format, the code 769 means `left_hand`, which is class 1.
+        class_number = int(text) - GDF_CUE_BASE
+        names += [GDF_CUES[text], str(class_number)]
     return names
 
 

@@ -86,10 +86,10 @@ def read_contents(
     sizes = [max(file.path.stat().st_size, 1) if file.path.exists() else 1 for file in files]
     bytes_read, total_bytes = 0, sum(sizes)
     skip_reasons: dict[Path, str] = {}
-    label_files: set[Path | None] = set()
+    label_files: set[Path] = set()
     subjects: set[str] = set()
     runs: set[str] = set()
-    first_headerless: tuple[str, tuple[int, ...]] | None = None
+    column_check = _SameColumnsCheck()
     for file, size in zip(files, sizes, strict=True):
         bytes_read += size
         try:
@@ -99,25 +99,21 @@ def read_contents(
             skip_reasons[file.path] = str(error)
             continue
         for content in contents:  # One file may contain several recordings.
-            label_files.add(
-                content.separate_label_file
-            )  # Its labels came from this file, if from any.
+            if content.separate_label_file:
+                label_files.add(content.separate_label_file)
             file_with_ids = _with_ids_from_content(file, content)
             subject, run = file_with_ids.ids["subject"], file_with_ids.ids["run"]
             subjects.add(subject)
             runs.add(run)
             if not (_is_selected(subject, config.subjects) and _is_selected(run, config.runs)):
                 continue
-            # Only a table with no header has these. All such tables must use the same columns.
-            eeg_columns = content.headerless_eeg_columns
-            if eeg_columns:
-                first_headerless = first_headerless or (file_with_ids.name, eeg_columns)
-                _check_same_columns(file_with_ids.name, eeg_columns, *first_headerless)
+            if content.headerless_eeg_columns:  # The file is a table whose columns have no names.
+                column_check.check(file_with_ids.name, content.headerless_eeg_columns)
             yield file_with_ids, content, bytes_read / total_bytes
     if len(skip_reasons) == len(files):
         raise UserError("\n".join(list(skip_reasons.values())[:5]))
     for path, reason in skip_reasons.items():
-        if path not in label_files:
+        if path not in label_files:  # A label file is not a recording, but it was used.
             notes.append(UnusedNote(f"Not used: {reason}"))
     # These calls raise an error for a requested subject or run that no file has.
     select(config.subjects, subjects, "subject")
@@ -179,21 +175,28 @@ def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFi
     return replace(file, name=f"{file.name}/{part_name}", ids=ids, official_test=official_test)
 
 
-def _check_same_columns(
-    name: str, columns: tuple[int, ...], first_name: str, first_columns: tuple[int, ...]
-) -> None:
-    """Raise an error if two tables without headers seem to have their EEG in different columns.
+class _SameColumnsCheck:
+    """Checks that all tables without a header have their EEG in the same columns.
 
-    Only a column's position can show that it is the same electrode in both files.
+    In such tables, only a column's position can show that it is the same electrode.
     """
-    if columns != first_columns:
-        both = {*columns, *first_columns}
-        raise UserError(
-            f"Columns {format_list(columns)} of {name} look like EEG, but in {first_name} the "
-            f"columns {format_list(first_columns)} do. The files have no headers, so they must "
-            "use the same columns. Say which columns are EEG, as in "
-            f"data.variables.signal={min(both)}-{max(both)}."
-        )
+
+    def __init__(self) -> None:
+        self._first_name = ""
+        self._first_columns: tuple[int, ...] = ()
+
+    def check(self, name: str, columns: tuple[int, ...]) -> None:
+        """Raise an error if the file `name` has its EEG in other `columns` than the first file."""
+        if not self._first_columns:
+            self._first_name, self._first_columns = name, columns
+        if columns != self._first_columns:
+            both = {*columns, *self._first_columns}
+            raise UserError(
+                f"Columns {format_list(columns)} of {name} look like EEG, but in "
+                f"{self._first_name} the columns {format_list(self._first_columns)} do. The files "
+                "have no headers, so they must use the same columns. Say which columns are EEG, "
+                f"as in data.variables.signal={min(both)}-{max(both)}."
+            )
 
 
 def _open(file: RecordingFile, config: Files, labelled: bool) -> list[Content]:

@@ -29,8 +29,9 @@ class MarkerNumberCheck:
 
     def __init__(self, config: Files) -> None:
         self._config = config
-        # Each key is the set of (number, name) pairs of one file's markers.
-        self._first_file_by_pairs: dict[frozenset[tuple[str, str]], str] = {}
+        # A numbering is a file's marker name for each number, such as {"1": "left", "2": "right"}.
+        # Each different numbering is kept once, with the name of the first file that had it.
+        self._earlier_numberings: list[tuple[dict[str, str], str]] = []
 
     def check(self, file_name: str, content: Content) -> None:
         """Check the marker numbers in `data.events` against the names of one file's markers.
@@ -47,38 +48,45 @@ class MarkerNumberCheck:
         is_one_to_one = len(pairs) == len(name_by_number) == len(marker_names)
         if not is_one_to_one:
             return
-        for class_name, class_markers in (self._config.events or {}).items():
-            numbers = [m for m in class_markers if m in name_by_number and m not in marker_names]
-            chosen_names = {name_by_number.get(marker) for marker in class_markers}
+        for class_name, entries in (self._config.events or {}).items():
+            # The user can choose a marker by its name or by its number. Only numbers are checked.
+            numbers = [e for e in entries if e in name_by_number and e not in marker_names]
+            # It is suspicious if a marker has the name of the class, but its number was not chosen.
+            chose_same_name = any(name_by_number.get(entry) == class_name for entry in entries)
+            seems_wrong = class_name in marker_names and not chose_same_name
             for number in numbers:
                 self._compare_with_earlier_files(class_name, number, name_by_number, file_name)
-                if class_name in marker_names and class_name not in chosen_names:
+                if seems_wrong:
                     content.notes.append(
-                        f"in data.events, the class {class_name} uses the marker {number}, which "
-                        f"is named '{name_by_number[number]}' in this file. Another marker is "
-                        f"named '{class_name}', so check that the number is right."
+                        f"data.events may have the wrong number for the class '{class_name}'. It "
+                        f"gives {number}, but in this file, marker {number} means "
+                        f"'{name_by_number[number]}', and '{class_name}' has another number. "
+                        "Check that number in data.events."
                     )
-        self._first_file_by_pairs.setdefault(pairs, file_name)
+        if all(name_by_number != earlier for earlier, _ in self._earlier_numberings):
+            self._earlier_numberings.append((name_by_number, file_name))
 
     def _compare_with_earlier_files(
         self, class_name: str, number: str, name_by_number: dict[str, str], file_name: str
     ) -> None:
         """Raise an error if the marker `number` meant a different event in an earlier file.
 
-        A different name alone is allowed: marker 1 may be `left` in one file and `left_hand` in
-        another. It is an error only if one of the two names has another number in the other file.
+        A new name alone is allowed: marker 1 may be `left` in one file and `left_hand` in another.
+        It is an error if a name has moved to another number: `left` was 1, but now it is 2.
         """
         name = name_by_number[number]
-        for earlier_pairs, earlier_file in self._first_file_by_pairs.items():
-            earlier_markers = dict(earlier_pairs)
-            earlier_name = earlier_markers.get(number)
+        for earlier_name_by_number, earlier_file in self._earlier_numberings:
+            earlier_name = earlier_name_by_number.get(number)
             if earlier_name is None or earlier_name == name:
                 continue
-            if earlier_name in name_by_number.values() or name in earlier_markers.values():
+            earlier_name_has_moved = earlier_name in name_by_number.values()
+            name_has_moved = name in earlier_name_by_number.values()
+            if earlier_name_has_moved or name_has_moved:
                 raise UserError(
                     f"The marker {number} has different names in the files: '{earlier_name}' in "
-                    f"{earlier_file}, but '{name}' in {file_name}. In data.events, give the "
-                    f"markers' names in place of their numbers, as in {class_name}:{earlier_name}."
+                    f"{earlier_file}, but '{name}' in {file_name}. In data.events, choose the "
+                    "markers by name, and not by number. For example, give the class "
+                    f"'{class_name}' the marker '{earlier_name}' in place of {number}."
                 )
 
 
@@ -104,12 +112,14 @@ class FolderCheck:
     def __init__(self, config: Files) -> None:
         self._config = config
         self._marker_counts: Counter[str] = Counter()
-        self._matched_markers: set[str] = set()
+        self._matched_markers: set[str] = set()  # the markers of `data.events` that some file has
         self._classes_by_subject: dict[str, set[str]] = {}
-        # These are the settings under `data` that had an effect. This one is never reported.
+        # At the end, the user is told about `data` settings that had no effect on any file.
+        # `data.variables.labels` is exempt from that, so it counts as used from the start.
         self._used_settings = {"variables.labels"}
         self._files_with_trials: list[RecordingFile] = []
-        self._unused_parts_of_last_file: list[str] = []
+        # These messages name the columns or variables that were ignored in the latest file.
+        self._notes_on_ignored_parts: list[str] = []
 
     def add_file(
         self, file: RecordingFile, content: Content, recording: Recording, matched_markers: set[str]
@@ -130,7 +140,9 @@ class FolderCheck:
             self._files_with_trials.append(file)
         subject_classes = self._classes_by_subject.setdefault(recording.subject, set())
         subject_classes.update(cue.label for cue in recording.cues)
-        self._unused_parts_of_last_file = [
+        # If no labels are found, the error shows which columns or variables were ignored. One file
+        # is enough as an example, so each file replaces the notes of the file before.
+        self._notes_on_ignored_parts = [
             f"{file.name}: {note}" for note in content.notes if isinstance(note, UnusedNote)
         ]
 
@@ -147,8 +159,9 @@ class FolderCheck:
         hint = self._advice_on_labels(folder_notes)
         missing = [marker for marker in self._config.markers if marker not in self._matched_markers]
         if missing:
+            noun = "marker" if len(missing) == 1 else "markers"
             raise UserError(
-                f"data.events: no file has the marker {format_list(map(repr, missing))}. {hint}"
+                f"data.events: no file has the {noun} {format_list(map(repr, missing))}. {hint}"
             )
         classes = set().union(*self._classes_by_subject.values())
         if not self._config.events and not 0 < len(classes) <= MAX_CLASSES:
@@ -169,23 +182,28 @@ class FolderCheck:
         yield from _notes_on_combined_files(self._files_with_trials, self._config)
 
     def _advice_on_labels(self, folder_notes: list[str]) -> str:
-        """Return sentences that list the markers found, and say how to use labels from elsewhere.
+        """Return text that lists the markers found, and says how to use labels from elsewhere.
 
-        If there are no markers at all, the labels may be in a file, column or variable that was not
-        used. So up to five notes on those are added, from the last file and from `folder_notes`.
+        If there are no markers at all, the text also names up to five ignored columns, variables
+        or files, because the labels may be there. `folder_notes` has the notes on ignored files.
         """
         counts = [f"'{text}' ({n})" for text, n in self._marker_counts.most_common() if text]
-        advice = (
-            f"The markers found are: {format_list(counts, 20)}. A class can also be a word of the "
-            "file's name. If the labels are in a column or a variable, set data.label_column to "
-            "its name. If the labels are in another file, set data.label_file. `mi-lightning "
-            "inspect PATH` suggests settings for your files."
-        )
         if counts:
-            return advice
-        unused_files = [note for note in folder_notes if isinstance(note, UnusedNote)]
-        unused_notes = self._unused_parts_of_last_file + unused_files
-        return "\n".join([advice, *unused_notes[:5]])
+            found = f"The markers found are: {format_list(counts, 20)}."
+        else:
+            found = "No markers were found in the files."
+        lines = [
+            f"{found} `mi-lightning inspect PATH` suggests settings for your files.",
+            "If your labels are not stored as markers, say where they are:",
+            "- For a column or a variable, set data.label_column to its name.",
+            "- For a separate file, set data.label_file to its name.",
+            "- For a word in each file's name, such as 'left' in s1_left.csv, use that word as "
+            "the marker in data.events.",
+        ]
+        if not counts:
+            ignored_files = [note for note in folder_notes if isinstance(note, UnusedNote)]
+            lines += (self._notes_on_ignored_parts + ignored_files)[:5]
+        return "\n".join(lines)
 
 
 def _notes_on_unused_settings(config: Files, used_keys: set[str]) -> Iterator[str]:

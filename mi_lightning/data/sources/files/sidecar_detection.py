@@ -30,7 +30,7 @@ _ROLE_WORDS = {
 _TABLE_ENDINGS = {"events": "events", "channel_table": "channels"}
 _SIGNAL_WORD = re.compile(r"x|cnt|(raw)?(eeg)?(data|signals?)?|epochs|trials")
 _MNE_EVENTS = re.compile(r"[-_]eve\.fif(\.gz)?$")
-_SIDECAR_FORMATS = ("text", "xlsx", "mat", "npy")
+_GENERAL_FORMATS = ("text", "xlsx", "mat", "npy")  # These can hold other things than EEG.
 
 
 class _NameKey(NamedTuple):
@@ -55,11 +55,15 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
     Returns:
         The sidecars of each candidate that is not itself a sidecar of another.
     """
-    # A file's key is its folder and its name without such words. So `s1_data.mat` and
-    # `s1_labels.mat` have the same key.
+    # A file's key is its folder and the other words of its name. For example, `s1_data.mat` and
+    # `s1_labels.mat` have the same key, with the words ("s", "1").
     sidecars_by_key = defaultdict[_NameKey, Sidecars](dict)
-    mat_labels_by_folder = defaultdict[str, dict[tuple[str, ...], Path]](dict)
     recording_keys: dict[Path, _NameKey | None] = {}  # A file named like a sidecar has None.
+    # MAT label files are also listed by folder, because the BCI competitions gave them names that
+    # match only the end of the recording's name.
+    mat_labels_by_folder = defaultdict[str, dict[tuple[str, ...], Path]](dict)
+
+    # First, sort the files into recordings and sidecars by their names.
     for path in paths:
         suffix = known_suffix(path)
         if not suffix:
@@ -72,6 +76,7 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
             mat_labels_by_folder[key.folder][key.words] = path
     n_recordings_by_folder = Counter(key.folder for key in recording_keys.values() if key)
 
+    # Then find the sidecars of each recording.
     result = {}
     for path, recording_key in recording_keys.items():
         if path not in candidates:
@@ -96,37 +101,41 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
 
 def _sidecars_with_similar_names(
     recording: Path,
-    key: _NameKey,
-    sidecars_by_key: dict[_NameKey, Sidecars],
+    base_name: _NameKey,
+    files_by_base_name: dict[_NameKey, Sidecars],
     mat_label_files: dict[tuple[str, ...], Path],
     is_only_recording: bool,
 ) -> Sidecars:
     """Return the files of labels, events or channels whose names fit one recording.
 
+    Files are compared by their base name: the folder, and the words of the name except those such
+    as `data` and `labels`. For `s1_data.mat` and `s1_labels.mat`, the words are ("s", "1").
+
     Args:
         recording: The EEG file.
-        key: Its folder, and the words of its name without words such as `data` and `labels`.
-        sidecars_by_key: All files of labels, events or channels, by the same kind of key.
-        mat_label_files: The MAT label files in the recording's folder, by the words of their keys.
+        base_name: Its base name.
+        files_by_base_name: All files of labels, events or channels.
+        mat_label_files: The MAT label files in the recording's folder, by their base name's words.
         is_only_recording: Whether the folder contains no other recording.
     """
     suffix = known_suffix(recording)
-    sidecars: Sidecars = {}  # Each closer match below overrides those before it.
+    found: Sidecars = {}  # Each closer match below overrides those before it.
     if suffix == ".mat":
-        sidecars |= _label_file_by_name_ending(key.words, mat_label_files, is_only_recording)
+        found |= _label_file_by_name_ending(base_name.words, mat_label_files, is_only_recording)
     # A name such as `labels.npy` or `events.csv` does not say which recording it belongs to. Such
     # a file is used for every MAT or NumPy file in its folder, or for the only recording there.
     if suffix in (".mat", ".npy", ".npz") or is_only_recording:
-        sidecars |= sidecars_by_key.get(_NameKey(key.folder, words=()), {})
-    return sidecars | sidecars_by_key.get(key, {})
+        folder_without_words = _NameKey(base_name.folder, words=())
+        found |= files_by_base_name.get(folder_without_words, {})
+    return found | files_by_base_name.get(base_name, {})
 
 
 def _role_and_key(path: Path, suffix: str) -> tuple[str, _NameKey]:
-    """Return what a file's path says that it contains, and a key that links it to its recording.
+    """Guess a file's content from its path, and make a key that pairs it with its recording.
 
-    The first result is a role such as "labels" or "markers", or "" for a possible recording. The
-    key is the path without words such as `labels` and `data`. So `labels/s1.csv` and `data/s1.csv`
-    have the same key.
+    The first result is "labels", "markers" or a similar role, or "" if the file may be a recording.
+    The key is the path without words such as `labels` and `data`. So `labels/s1.csv` and
+    `data/s1.csv` have the same key.
     """
     role, other_words = _split_off_role(path.name[: -len(suffix)])
     folder_role, other_folder_words = _split_off_role(path.parent.name)
@@ -134,8 +143,9 @@ def _role_and_key(path: Path, suffix: str) -> tuple[str, _NameKey]:
     if not other_folder_words:  # The folder is named only `labels` or `data`, for example.
         folder = folder.parent
         role = role or folder_role
-    can_be_sidecar = READERS[suffix] in _SIDECAR_FORMATS or _MNE_EVENTS.search(path.name)
-    if not can_be_sidecar:
+    # A file in an EEG format such as EDF is a recording, even if its name contains `labels`.
+    is_general_format = READERS[suffix] in _GENERAL_FORMATS
+    if not is_general_format and not _MNE_EVENTS.search(path.name):
         role = ""
     return role, _NameKey(str(folder), tuple(other_words))
 
@@ -147,9 +157,13 @@ def _label_file_by_name_ending(
 
     BCI competitions published their test labels in this way: `true_labels_aa.mat` belongs to
     `data_set_IVa_aa.mat`. If the folder has only one recording and one label file, any name fits.
+
+    Returns:
+        `{"labels": path}`, or {} if no file fits.
     """
     if is_only_recording and len(label_files) == 1:
         return {"labels": next(iter(label_files.values()))}
+    # A final number is no evidence: `labels_1.mat` would fit `s1_run1.mat` and `s2_run1.mat`.
     if words and not words[-1].isdigit():
         for start in range(len(words)):
             if words[start:] in label_files:

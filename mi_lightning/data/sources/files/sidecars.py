@@ -59,34 +59,38 @@ def with_sidecar_variables(
         path = sidecars.get(kind)
         if not path or path == sidecars.get("events"):
             continue
+        # A file that is named `markers` is a list of labels too, unless it has event times.
         holds_labels = kind in ("labels", "markers")
         if holds_labels and is_event_table(path):
             continue
-        role = "labels" if holds_labels else kind
-        own_of_kind = {name: value for name, value in own.items() if _has_role(name, value, role)}
+        already_present = _variables_of_kind(own, "labels" if holds_labels else kind)
         if kind == "labels" and config.label_file:
             # The user chose this label file, so it replaces the EEG file's own labels.
-            for name in own_of_kind:
+            for name in already_present:
                 if not suggests_role(name, "channels"):  # `labels` may also name the channels.
                     del own[name]
             added |= _read_sidecar_variables(path, kind, config)
-        elif not own_of_kind:
+        elif not already_present:
             added |= _read_sidecar_variables(path, kind, config)
         elif kind == "labels" and known_suffix(path) == ".mat":
             # The EEG file has labels, but perhaps only those of its training trials.
-            own |= _missing_test_labels(own_of_kind, reader_for(path).variables(path))
+            own |= _missing_test_labels(already_present, reader_for(path).variables(path))
     return added | own
 
 
-def _has_role(name: str, value: Any, role: str) -> bool:
-    """Return whether a variable's name suggests `role`, such as "labels".
+def _variables_of_kind(variables: dict[str, Any], kind: str) -> dict[str, Any]:
+    """Return the variables whose names suggest one `kind` of information, such as "labels".
 
     Some names, such as `y`, can also mean the signal. Such a variable counts only if it is a
     vector.
     """
-    if not suggests_role(name, role):
-        return False
-    return not suggests_role(name, "signal") or as_array(value).ndim == 1
+    found = {}
+    for name, value in variables.items():
+        if not suggests_role(name, kind):
+            continue
+        if not suggests_role(name, "signal") or as_array(value).ndim == 1:
+            found[name] = value
+    return found
 
 
 def _read_sidecar_variables(path: Path, kind: str, config: Files) -> dict[str, Any]:
@@ -138,8 +142,10 @@ def _read_value_list(path: Path, kind: str) -> np.ndarray:
     """Read a list of values of one `kind`, such as "labels" or "channels", from a text table.
 
     The values may be all on one line, or one on each line. If a column's name suggests `kind`, only
-    that column is read. Otherwise numbers are read as a whole array, and text from the last column.
+    that column is read. Without such a column, a table of numbers is returned whole, and a table
+    that contains text gives only its last column.
     """
+    # A list that was copied from Markdown text may have lines of three backticks around it.
     lines = [line.strip(" \t,;") for line in read_lines(path) if not line.startswith("```")]
     rows = [_split_unquoted(line) for line in lines if line]
     if len(rows) == 1:  # All values are on one line. If they have no separator, split at spaces.
@@ -162,13 +168,17 @@ def _keep_named_column(rows: list[list[str]], kind: str) -> list[list[str]]:
         if not columns:
             continue
         rows_below = rows[index + 1 :]
-        # After the first row, a header must be as wide as the data, and must not occur again.
+        # The first row is accepted as a header. A later row may just be data, so it is accepted
+        # only if it is as wide as the last row and is never repeated.
         is_header = index == 0 or (len(row) == len(rows[-1]) and row not in rows_below)
         if is_header:
             # The column is counted from the right, because a column of row numbers has no name.
             n_from_right = len(row) - columns[0]
-            last_cells = [cells[-n_from_right:] for cells in rows_below]
-            return [cells[:1] for cells in last_cells]
+            column_cells = []
+            for cells in rows_below:
+                position = max(len(cells) - n_from_right, 0)  # A short row gives its first cell.
+                column_cells.append([cells[position]])
+            return column_cells
     return rows
 
 
@@ -213,28 +223,38 @@ def _apply_label_sidecar(
         is_array_file: Whether the recording's file is a file of named arrays, such as MAT or NPZ.
     """
     is_continuous = content.signal.ndim == 2
-    if is_continuous and role == "events":  # Such a table always replaces the file's own markers.
+    # A table that is named `events` always replaces the recording's own markers.
+    if is_continuous and role == "events":
         content.markers = read_events(path, content, config)
         return
-    has_onsets = is_continuous and is_event_table(path, content)
-    if is_array_file and content.markers and not has_onsets:
-        # A plain list of labels was already merged with the file's arrays when they were read.
+
+    # The separate file is either a table with event times, or a plain list of labels. For a file
+    # of arrays, a plain list was already used when the arrays were read.
+    has_event_times = is_continuous and is_event_table(path, content)
+    was_already_used = is_array_file and bool(content.markers) and not has_event_times
+    if was_already_used:
         content.notes.append(
             f"the file is read together with {path.name}, a separate file for its labels or "
             "markers."
         )
         return
-    own_classes, _ = classes_of_markers(
-        content.markers, run="", config=config, is_cut_into_trials=content.signal.ndim == 3
+
+    # If the recording's own markers give classes, keep them, unless the user chose a label file.
+    class_by_own_marker, _ = classes_of_markers(
+        content.markers,
+        run="",  # The EEG run's name is not known here.
+        config=config,
+        is_cut_into_trials=content.signal.ndim == 3,
     )
-    if own_classes and not config.label_file:
+    if class_by_own_marker and not config.label_file:
         note = (
             f"the file has labels of its own, so {path.name} is not used. To use that file "
             "instead, set data.label_file to its name."
         )
         content.notes.append(UnusedNote(note))
         return
-    if has_onsets:
+
+    if has_event_times:
         content.markers = read_events(path, content, config)
     else:
         content.markers = _markers_from_label_list(path, content, config)
@@ -247,13 +267,17 @@ def _markers_from_label_list(path: Path, content: Content, config: Files) -> lis
     """Make markers from a list with a label for each trial, each sample or each existing marker."""
     if is_table(path):
         labels = _read_value_list(path, "labels")
-    else:
-        labels = as_array(with_sidecar_variables({}, {"labels": path}, config).get("labels", []))
-    if content.signal.ndim == 3 and labels.shape == content.signal.shape[:1]:
+    else:  # This is a file of arrays, such as MAT.
+        labels = as_array(_read_sidecar_variables(path, "labels", config).get("labels", []))
+    shape = content.signal.shape  # (trial, channel, sample) or (channel, sample)
+    has_label_per_trial = len(shape) == 3 and labels.shape == (shape[0],)
+    has_label_per_sample = len(shape) == 2 and labels.shape == (shape[1],)
+    has_label_per_marker = labels.shape == (len(content.markers),)
+    if has_label_per_trial:
         return list(map(Marker, as_texts(labels)))
-    if content.signal.ndim == 2 and labels.shape == content.signal.shape[1:]:
+    if has_label_per_sample:
         return column_markers(labels, content.effective_sfreq(config))
-    if labels.shape == (len(content.markers),):
+    if has_label_per_marker:
         pairs = zip(content.markers, as_texts(labels), strict=True)
         return [marker._replace(text=text) for marker, text in pairs]
     raise UserError(
@@ -340,16 +364,19 @@ def apply_bci_competition_labels(content: Content, path: Path, root: Path, label
     variables = reader_for(label_file).variables(label_file)
     if "classlabel" not in variables:
         raise UserError(
-            f"{label_file} is a signal file, with {format_list(variables, 8)}. {path.name} needs "
-            "the competition's label file, which has the same name but contains 'classlabel'. "
-            f"Put the label file in the folder of {path.name}."
+            f"{label_file} has no variable 'classlabel', so it is not the competition's label file "
+            f"for {path.name}. It may be a signal file with the same name. Its variables are: "
+            f"{format_list(map(repr, variables), 8)}. Put the label file in the folder of "
+            f"{path.name}."
         )
     labels = np.ravel(variables["classlabel"])
     if len(labels) != len(unknown) or not np.isin(labels, (1, 2, 3, 4)).all():
         raise UserError(
-            f"{label_file} has {len(labels)} labels ({format_list(np.unique(labels), 8)}), but "
-            f"{path.name} needs {len(unknown)}: a label from 1 to 4 for each cue with the code "
-            "783 (unknown class). Use the competition's label file for this recording."
+            f"{label_file} does not fit {path.name}. The recording has {len(unknown)} trials of "
+            "unknown class (cue code 783), and each needs a label from 1 to 4. The file has "
+            f"labels for {len(labels)} trials, with the values "
+            f"{format_list(np.unique(labels), 8)}. Use the competition's label file for this "
+            "recording."
         )
     for index, label in zip(unknown, labels, strict=True):
         code = str(GDF_CUE_BASE + int(label))

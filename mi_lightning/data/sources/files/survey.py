@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,19 +93,10 @@ def survey(config: Files) -> Survey:
             "task. In data.events, keep only the stage in which the subject performs the task."
         )
     user_chose_files = bool(config.pattern)
-    recordings = all_recordings
-    if not user_chose_files:
-        recordings = _keep_only_continuous_or_only_cut(all_recordings)
+    # A folder may mix continuous signals with trials that are already cut. Use the common kind.
+    candidates = all_recordings if user_chose_files else _keep_majority_layout(all_recordings)
+    classes, counts, recordings, from_names = _guess_classes(candidates, config)
 
-    # Guess the classes from the markers, or else from the files' names.
-    counts = Counter(m.text for recording in recordings for m in recording.markers if m.text)
-    classes = classes_from_markers(recordings, counts)
-    from_names = False
-    if len(classes) < 2:
-        word_counts, named_recordings = classes_from_names(recordings, config)
-        if len(word_counts) > 1:
-            from_names, counts, recordings = True, word_counts, named_recordings
-            classes = {word: word.lower() for word in word_counts}
     overrides = []
     # These are PhysioNet's markers. T1 and T2 mean the left and right hand only in some runs.
     if not from_names and set(counts) == {"T0", "T1", "T2"} and not config.runs:
@@ -127,6 +119,34 @@ def survey(config: Files) -> Survey:
     return Survey({text: counts[text] for text in natural_order(counts)}, overrides, from_names)
 
 
+class _ClassGuess(NamedTuple):
+    """The EEG classes that a folder of recordings seems to have.
+
+    Attributes:
+        classes: The class of each marker text, or of each word in the files' names.
+        counts: How often each marker occurs, or how many recordings have each word in their name.
+        recordings: The recordings to use.
+        from_names: Whether the classes come from the files' names, and not from markers.
+    """
+
+    classes: dict[str, str]
+    counts: Counter[str]
+    recordings: list[RecordingSummary]
+    from_names: bool
+
+
+def _guess_classes(recordings: list[RecordingSummary], config: Files) -> _ClassGuess:
+    """Guess the classes from the markers or, if those give fewer than two, from the file names."""
+    marker_counts = Counter(m.text for r in recordings for m in r.markers if m.text)
+    class_by_marker = classes_from_markers(recordings, marker_counts)
+    if len(class_by_marker) < 2:
+        word_counts, recordings_with_word = classes_from_names(recordings, config)
+        if len(word_counts) > 1:
+            class_by_word = {word: word.lower() for word in word_counts}
+            return _ClassGuess(class_by_word, word_counts, recordings_with_word, from_names=True)
+    return _ClassGuess(class_by_marker, marker_counts, recordings, from_names=False)
+
+
 def _summarise(file: RecordingFile, content: Content, config: Files) -> RecordingSummary:
     """Return the facts about a recording that are needed to suggest `data` settings for it."""
     signal, sfreq = content.signal, config.sfreq or content.sfreq
@@ -137,12 +157,13 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
         if content.cue_time:  # The file is one trial, whose length counts from its cue.
             seconds -= content.cue_time
     elif not is_cut and not content.markers:
-        # The whole file may be one class. A rough length shows whether it can hold several trials.
+        # The rate is unknown. A guessed rate is enough to tell one short trial from a long task.
         seconds = signal.shape[-1] / _TYPICAL_SFREQ
     if "label" in file.ids:  # The whole file has one label.
         markers = [Marker(file.ids["label"], onset=0, duration=seconds)]
     else:
-        # If each trial has several events, `stage` is a more exact name, such as `left/cue`.
+        # Some trials have a marker for each stage, such as the cue and the task. To tell those
+        # apart, use a name such as `left/cue` (in `marker.stage`) in place of `left`.
         markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
     return RecordingSummary(
         path=file.name.removesuffix(f"/{content.name_in_file}"),
@@ -153,7 +174,7 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
         unit_override=_unit_override(content),
         subject=file.ids["subject"],
         session=file.ids["session"],
-        official_test=file.official_test,
+        official_test=file.official_test,  # whether the file's name marks it as test data
         layout="cut trials" if is_cut else "a continuous signal",
         n_trials=len(signal) if is_cut else 1,
         rate_is_measured=content.rate_is_measured,
@@ -166,10 +187,10 @@ def _physionet_hand_runs(recordings: list[RecordingSummary]) -> list[int]:
     return sorted({int(match["run"]) for match in matches if match} & _PHYSIONET_HAND_IMAGERY_RUNS)
 
 
-def _keep_only_continuous_or_only_cut(recordings: list[RecordingSummary]) -> list[RecordingSummary]:
+def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingSummary]:
     """Keep only the more common kind of file: continuous signals, or trials that are already cut.
 
-    If there are equally many files of each kind, all are kept.
+    The same settings rarely suit both kinds. If there are equally many of each, all are kept.
     """
     layout_by_path = {recording.path: recording.layout for recording in recordings}
     ranking = Counter(layout_by_path.values()).most_common()
@@ -197,8 +218,9 @@ def _pattern_overrides(
     """
     kept_paths = {recording.path for recording in kept}
     unwanted = [recording for recording in all_recordings if recording.path not in kept_paths]
-    # An unwanted file does no harm if its subject has a kept file with the same layout (continuous,
-    # or cut into trials). It then has none of the chosen classes, so it is simply skipped.
+    # A file is unwanted for one of two reasons. If it has another layout (continuous, or cut into
+    # trials), the pattern must exclude it. If its name only has no class word, loading skips it
+    # anyway, provided that its subject has some other file.
     kept_kinds = {(recording.subject, recording.layout) for recording in kept}
     if all((recording.subject, recording.layout) in kept_kinds for recording in unwanted):
         return []
@@ -265,13 +287,16 @@ def _rate_of_known_device(content: Content) -> int | None:
 
 
 def _unit_override(content: Content) -> str | None:
-    """Return a `data.unit` override if the file states no unit or a clearly wrong one."""
+    """Suggest a setting such as `data.unit=uV` if the file states no unit or a clearly wrong one.
+
+    If the unit cannot be guessed either, the setting has a placeholder for the user to fill in.
+    """
     n_channels = content.signal.shape[-2]
     if content.channels:
         eeg, _ = find_eeg_and_eog(content.channels, content.channel_types, None)
     else:
         eeg = list(range(n_channels))
-    # A scale converts a channel's stored values to microvolts. It is NaN if the file has no unit.
+    # `content.microvolts` is each channel's factor to microvolts, or NaN if no unit is stated.
     stated_scales = np.broadcast_to(content.microvolts, n_channels)[eeg]
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
     if np.isnan(stated_scales).all():
@@ -285,21 +310,20 @@ def _has_train_and_test_sessions(
     recordings: list[RecordingSummary], classes: dict[str, str]
 ) -> bool:
     """Return whether every subject has cues both in training data and in official test data."""
-    cue_texts = {*classes, GDF_UNKNOWN_CUE}
-    subject_splits = {
-        (recording.subject, recording.official_test)
-        for recording in recordings
-        if any(marker.text in cue_texts for marker in recording.markers)
-    }
-    return len(subject_splits) == 2 * len({recording.subject for recording in recordings})
+    cue_texts = {*classes, GDF_UNKNOWN_CUE}  # Test files may have a code for "class unknown".
+    with_cues = [r for r in recordings if any(marker.text in cue_texts for marker in r.markers)]
+    subjects_with_training = {r.subject for r in with_cues if not r.official_test}
+    subjects_with_test = {r.subject for r in with_cues if r.official_test}
+    all_subjects = {recording.subject for recording in recordings}
+    return subjects_with_training == subjects_with_test == all_subjects
 
 
 def _events_override(classes: dict[str, str]) -> str:
-    """Write the `data.events` override for `classes`, a dict from marker text to class."""
+    """Write `classes` as a command-line setting: {"T1": "left"} gives `data.events={left:T1}`."""
     entries: dict[str, str] = {}
     for text, label in classes.items():
         key = _as_class_key(label)
-        while key in entries:
+        while key in entries:  # Different labels, such as `a b` and `a-b`, can give the same key.
             key += "_"
         entries[key] = text if _PLAIN_VALUE.fullmatch(text) else _quote_value(text)
     pairs = ",".join(f"{key}:{value}" for key, value in entries.items())
@@ -333,15 +357,17 @@ def _quote_value(text: str) -> str:
 def _timing_overrides(
     recordings: list[RecordingSummary], classes: dict[str, str], from_names: bool, config: Files
 ) -> list[str]:
-    """Suggest an override for the length of a trial, or return [] if there is nothing to suggest.
+    """Suggest a setting for the length of a trial, or return [] if there is nothing to suggest.
 
     If the subject performs each task for a long time, the suggestion is `data.window`, which cuts
-    such a block into many short trials. Otherwise it is a `data.tmax` with which most trials end
-    before the next cue. `from_names` is True if each whole file has one class, given by its name.
+    such a block into many short trials. Otherwise it is `data.tmax`, the time at which a trial
+    ends. That time is chosen so that most trials end before the next cue.
+
+    `from_names` is True if each whole file has one class, given by its name.
     """
-    intervals: list[float] = []  # These are the seconds from each cue to the next, or to the end.
-    final_intervals: list[float] = []  # A trial after a file's last cue must fit in these.
-    durations: list[float] = []
+    seconds_to_next_cue: list[float] = []  # For a file's last cue, this counts to the file's end.
+    seconds_to_file_end: list[float] = []  # one value for each file, counted from its last cue
+    task_seconds: list[float] = []  # how long each task lasts, where its marker says so
     for recording in recordings:
         if not recording.seconds:
             continue
@@ -350,19 +376,20 @@ def _timing_overrides(
         else:
             cues = [marker for marker in recording.markers if marker.text in classes]
         edges = sorted({*(cue.onset for cue in cues), recording.seconds})
-        intervals += [end - start for start, end in pairwise(edges)]
-        final_intervals += intervals[-1:]
+        seconds_to_next_cue += [end - start for start, end in pairwise(edges)]
+        seconds_to_file_end += seconds_to_next_cue[-1:]
         # In the GDF format, a cue's duration is only how long the arrow was shown, so skip it.
-        durations += [cue.duration for cue in cues if cue.duration and cue.text not in GDF_CUES]
-    if config.tmax is not None or config.window or not intervals:
+        task_seconds += [cue.duration for cue in cues if cue.duration and cue.text not in GDF_CUES]
+    if config.tmax is not None or config.window or not seconds_to_next_cue:
         return []
-    # A task counts as a long block if it has room for this many trials of the default length.
+    # A task counts as a long block if it has room for this many trials of the default length. The
+    # limit is lower if the task fills a whole file, which would otherwise give only one trial.
     min_trials_per_block = 2 if from_names else 3
-    if durations and np.median(durations) >= min_trials_per_block * DEFAULT_SECONDS:
+    if task_seconds and np.median(task_seconds) >= min_trials_per_block * DEFAULT_SECONDS:
         return ["data.window=2"]
     if any(recording.sfreq is None for recording in recordings):  # The lengths are only guesses.
         return []
-    tmax = _longest_safe_trial(intervals, final_intervals, durations)
+    tmax = _longest_safe_trial(seconds_to_next_cue, seconds_to_file_end, task_seconds)
     return [f"data.tmax={max(tmax, config.tmin + 0.1):g}"]
 
 

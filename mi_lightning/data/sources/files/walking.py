@@ -121,9 +121,11 @@ def _no_recording_error(root: Path, files: list[Path]) -> UserError:
 
 def _is_unsupported_data(path: Path) -> bool:
     """Return whether a file may hold data, but is in a format that no reader handles."""
-    if known_suffix(path) or path.suffix.lower() in _HEADER_SUFFIX:
-        return False
-    return not _NOT_DATA.fullmatch(path.name)
+    has_reader = bool(known_suffix(path))
+    # A file such as `a.eeg` is read through its header file, `a.vhdr`.
+    is_read_through_header = path.suffix.lower() in _HEADER_SUFFIX
+    is_document_or_code = bool(_NOT_DATA.fullmatch(path.name))  # such as a PDF, image or script
+    return not (has_reader or is_read_through_header or is_document_or_code)
 
 
 def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]:
@@ -190,8 +192,13 @@ def _possible_recordings(paths: list[Path]) -> list[Path]:
 
 
 def _is_later_fif_part(path: Path, all_paths: set[Path]) -> bool:
-    """Return whether a file continues a split FIF file, as `a-1.fif` continues `a.fif`."""
-    if re.search(r"_split-(?!0*1_)\d+_\w+\.fif$", path.name):
+    """Return whether a file is the second or a later part of a recording in the FIF format.
+
+    A long recording is split into several files. MNE names them `a.fif`, `a-1.fif` and so on. BIDS
+    names them `a_split-01_eeg.fif`, `a_split-02_eeg.fif` and so on.
+    """
+    bids_part = re.search(r"_split-(?P<number>\d+)_\w+\.fif$", path.name)
+    if bids_part and int(bids_part["number"]) != 1:
         return True
     numbered = re.fullmatch(r"(.*)-\d+\.fif", path.name)
     return numbered is not None and path.with_name(f"{numbered[1]}.fif") in all_paths
