@@ -41,11 +41,13 @@ def check_and_add_defaults(config: Config, is_old_format: bool = False) -> Confi
         UserError: If a key is unknown, a value is invalid or the preprocessing steps are in an
             impossible order.
     """
-    if config.trainer.model_extra:
-        refuse_unknown_keys(config.trainer.model_extra, trainer_arguments(), "trainer")
+    extra_trainer_keys = config.trainer.model_extra  # the keys that pydantic has not checked
+    if extra_trainer_keys:
+        refuse_unknown_keys(extra_trainer_keys, trainer_arguments(), "trainer")
     # Names are checked first, so that a mistyped key is reported before any slow import.
     _update_all_classes(config, _check_builtin_keys)
     if is_old_format:
+        # Such a config also lists the defaults of each class's base class, which were never used.
         config = _update_all_classes(config, partial(_drop_inherited_defaults, config.given_keys))
     config = _update_all_classes(config, _with_defaults)
     _check_steps(config)
@@ -67,25 +69,31 @@ def _with_defaults(
 
     `key_prefix` is where the arguments are in the config, such as "model", for error messages.
     """
-    # The default config has a built-in augmentation, and importing it would import torch even for
-    # a classical model. So if no argument is changed, the defaults are read from the source code.
-    if registry is AUGMENTATIONS and name in registry:
-        class_source = builtin_classes("augmentation")[name]
-        defaults = class_source.defaults
-        # `repr` tells 1 from 1.0 and from True, which `==` does not.
-        if defaults is not None and repr(defaults | arguments) == repr(defaults):
+    # This shortcut saves the slow import of torch. Even a run without a neural network would need
+    # that import, because the default config switches an augmentation on.
+    is_builtin_augmentation = registry is AUGMENTATIONS and name in registry
+    if is_builtin_augmentation:
+        defaults = builtin_classes("augmentation")[name].defaults  # read from the source code
+        if defaults is not None and _are_all_defaults(arguments, defaults):
             return defaults
     return registry.complete(name, arguments, key_prefix)
+
+
+def _are_all_defaults(arguments: Arguments, defaults: Arguments) -> bool:
+    """Return whether each of `arguments` has the same value and type as its entry in `defaults`."""
+    # `repr` tells 1 from 1.0 and from True, which `==` does not.
+    return repr(defaults | arguments) == repr(defaults)
 
 
 def _drop_inherited_defaults(
     given_keys: set[str], registry: Registry, name: str, arguments: Arguments, key_prefix: str
 ) -> Arguments:
-    """Return a class's arguments from an old saved config, without its base class's defaults.
+    """Remove a base class's default values from the `arguments` of the Python class `name`.
 
-    Earlier releases saved those defaults, but never passed them to the class. An argument that the
-    user has set is always kept. `given_keys` lists these with their `key_prefix`, as in
-    "model.depth".
+    Earlier releases saved these defaults in a run's config, but never passed them to the class.
+
+    An argument that the user has set is always kept. `given_keys` has the full key of each such
+    argument, such as "model.depth" if `key_prefix` is "model".
     """
     set_by_user = {
         key: value for key, value in arguments.items() if f"{key_prefix}.{key}" in given_keys
@@ -123,7 +131,8 @@ def _update_all_classes(config: Config, update_arguments: ArgumentUpdate) -> Con
     """Return a copy of the config with new arguments for each Python class that it names.
 
     The classes are the preprocessing steps, models, objectives and augmentations. For each one,
-    `update_arguments(registry, class_name, arguments, key_prefix)` returns the new arguments.
+    `update_arguments(registry, class_name, arguments, key_prefix)` returns the new arguments. A
+    registry, such as `STEPS`, finds the classes of one kind by name.
     """
     steps = []
     for step in config.preprocess.steps:
@@ -132,7 +141,7 @@ def _update_all_classes(config: Config, update_arguments: ArgumentUpdate) -> Con
         new_arguments = update_arguments(STEPS, class_name, arguments, key_prefix)
         steps.append({"name": class_name} | new_arguments)
     new_sections: dict[str, Any] = {
-        "model": complete_model(config.model, update_arguments),
+        "model": complete_model(config.model, update_arguments),  # also updates ensemble members
         "preprocess": config.preprocess.model_copy(update={"steps": steps}),
     }
     for group, registry in {"objective": OBJECTIVES, "augment": AUGMENTATIONS}.items():
@@ -140,10 +149,9 @@ def _update_all_classes(config: Config, update_arguments: ArgumentUpdate) -> Con
         for key, values in getattr(config, group).items():
             class_name, arguments = entry_class_and_arguments(key, values)
             new_arguments = update_arguments(registry, class_name, arguments, f"{group}.{key}")
-            import_path_entry = (
-                {IMPORT_PATH_KEY: values[IMPORT_PATH_KEY]} if IMPORT_PATH_KEY in values else {}
-            )
-            new_sections[group][key] = import_path_entry | new_arguments
+            if IMPORT_PATH_KEY in values:  # Keep `_target_`, which says where a user's class is.
+                new_arguments = {IMPORT_PATH_KEY: values[IMPORT_PATH_KEY]} | new_arguments
+            new_sections[group][key] = dict(new_arguments)
     return config.model_copy(update=new_sections)
 
 

@@ -1,10 +1,10 @@
 """This module merges defaults, config files and command-line settings into one checked `Config`.
 
-The layers are `conf/config.yaml`, a recipe (`experiment=NAME`), the user's files and the
-overrides, and later layers win. A layer contains choices, such as `model=eegnet`, and values, such
-as `model.dropout=0.4`.
+The sources of settings are `conf/config.yaml`, a recipe (`experiment=NAME`), the user's files and
+the overrides, and later sources win. A source contains choices, such as `model=eegnet`, and values,
+such as `model.dropout=0.4`.
 
-A choice discards what earlier layers set in its group. Hydra's own composition would merge the
+A choice discards what earlier sources set in its group. Hydra's own composition would merge the
 two, and so give one network another's arguments. Therefore only Hydra's override grammar is used.
 """
 
@@ -60,9 +60,9 @@ def compose(arguments: Sequence[str] = ()) -> Config:
     Raises:
         UserError: If a setting is unknown, invalid or in conflict with another.
     """
-    file_layers, overrides = _split_files_and_overrides(arguments)
+    file_sources, overrides = _split_files_and_overrides(arguments)
     command_line = make_settings_layer(parse(overrides))
-    config = build([*file_layers, command_line])
+    config = build([*file_sources, command_line])
     _report_unused_network_settings([config], command_line)
     return config
 
@@ -73,8 +73,8 @@ def compose_without_imports(arguments: Sequence[str]) -> Config:
     Unlike `compose`, this neither checks the arguments of the classes that the config names (such
     as the model's class), nor adds their defaults.
     """
-    file_layers, overrides = _split_files_and_overrides(arguments)
-    return assemble([*file_layers, make_settings_layer(parse(overrides))])
+    file_sources, overrides = _split_files_and_overrides(arguments)
+    return assemble([*file_sources, make_settings_layer(parse(overrides))])
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
@@ -88,11 +88,11 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
         the others, such as `eegnet` and `cltnet`. `mi-lightning compare` names its methods in the
         same way.
     """
-    file_layers, overrides = _split_files_and_overrides(arguments)
+    file_sources, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
     for settings, varied_keys in parse_grid(overrides):
         command_line = make_settings_layer(settings)
-        configs.append(build([*file_layers, command_line]))
+        configs.append(build([*file_sources, command_line]))
         varied_settings.append({key: settings[key] for key in varied_keys})
     if len(configs) > 1:
         names = grid_names([config.model_dump(mode="json") for config in configs], varied_settings)
@@ -126,9 +126,15 @@ def with_settings(config: Config, settings: dict[str, Any]) -> Config:
 
 
 def as_dict(config: Config) -> dict[str, Any]:
-    """Return `config` as nested dicts and lists, from which `build` can recreate the config."""
+    """Return `config` as nested dicts and lists, from which `build` can recreate the config.
+
+    Any `${` in a string is escaped. Otherwise `build` would take it for a reference to another key,
+    such as `${optim.lr}`.
+    """
     values = config.model_dump(mode="json")
-    return _escape_references({key: value for key, value in values.items() if value is not None})
+    return _escape_interpolations(
+        {key: value for key, value in values.items() if value is not None}
+    )
 
 
 def as_yaml(config: Config) -> str:
@@ -150,34 +156,35 @@ def as_shareable_dict(config: Config) -> dict[str, Any]:
     return values
 
 
-def build(layers: Sequence[SettingsLayer]) -> Config:
-    """Merge layers into a config, and complete the arguments of the Python classes that it names.
+def build(sources: Sequence[SettingsLayer]) -> Config:
+    """Merge settings from several sources, and return the complete, checked config.
 
-    A layer is one source of settings, such as a YAML file or the command line. Each class is
-    imported, its arguments are checked, and their defaults are added.
+    This also imports each Python class that the config names, such as the model's class. It checks
+    the constructor's arguments, and writes their default values into the config.
 
     Args:
-        layers: The user's files and overrides. Later ones win.
+        sources: The settings of each of the user's files, and of the command line. Later ones win.
     """
-    is_old_format = any(layer.values.get("format_version") in (1, 2) for layer in layers)
-    return check_and_add_defaults(assemble(layers, may_import=True), is_old_format)
+    is_old_format = any(source.values.get("format_version") in (1, 2) for source in sources)
+    return check_and_add_defaults(assemble(sources, may_import=True), is_old_format)
 
 
-def assemble(layers: Sequence[SettingsLayer], may_import: bool = False) -> Config:
+def assemble(sources: Sequence[SettingsLayer], may_import: bool = False) -> Config:
     """Merge the user's settings with the defaults, and return the validated config.
 
     Unlike `build`, this does not check the arguments of the Python classes that the config names.
 
     Args:
-        layers: The settings from each of the user's files, and from the overrides. Later ones win.
+        sources: The settings from each of the user's files, and from the overrides. Later ones win.
         may_import: Whether to import a user's model, to see if it is a neural network or a
             scikit-learn estimator. No other class is imported in either case.
     """
-    recipes = _read_chosen_recipes(layers)  # the named settings that `experiment=NAME` brings
-    all_layers = _order_layers(recipes, layers)
-    default_values = _load_chosen_presets(all_layers)
-    values, given_keys = _apply_layers(default_values, all_layers)
-    _apply_earliest_tmin(values, all_layers)
+    recipes = _read_chosen_recipes(sources)  # the named settings that `experiment=NAME` brings
+    all_sources = _order_by_priority(recipes, sources)
+    _refuse_too_many_references(all_sources)
+    default_values = _load_chosen_presets(all_sources)
+    values, given_keys = _overwrite_defaults(default_values, all_sources)
+    _apply_earliest_tmin(values, all_sources)
     model = resolve_model(values["model"])
     if may_import:
         model = mark_estimators(model)
@@ -185,7 +192,9 @@ def assemble(layers: Sequence[SettingsLayer], may_import: bool = False) -> Confi
 
     config.given_keys.update(given_keys)
     if recipes:
-        for group in _groups_reset_by_user(all_layers, n_user_layers=len(layers)):
+        # For example, `preprocess=live` replaces all the preprocessing steps of a recipe. The user
+        # gets a note on what is lost in this way.
+        for group in _groups_replaced_by_user(all_sources, n_user_sources=len(sources)):
             config.lost_settings_notes.extend(
                 describe_lost_settings(group, recipes, values, given_keys)
             )
@@ -197,15 +206,26 @@ def assemble(layers: Sequence[SettingsLayer], may_import: bool = False) -> Confi
     return config
 
 
-def _groups_reset_by_user(all_layers: Sequence[SettingsLayer], n_user_layers: int) -> list[str]:
+def _groups_replaced_by_user(
+    all_sources: Sequence[SettingsLayer], n_user_sources: int
+) -> list[str]:
     """Return the parts of the config, such as `model`, whose earlier values the user discarded.
 
-    A choice such as `model=eegnet` discards all earlier `model.*` values. The last `n_user_layers`
-    entries of `all_layers` are the user's files and overrides.
+    A choice such as `model=eegnet` discards all earlier `model.*` values. The last `n_user_sources`
+    entries of `all_sources` are the user's files and overrides.
     """
-    first_user_index = len(all_layers) - n_user_layers
-    groups = all_layers[0].choices  # The defaults make a choice in every group.
-    return [group for group in groups if _last_reset_index(all_layers, group) >= first_user_index]
+    first_user_index = len(all_sources) - n_user_sources
+    return [
+        group
+        for group in _group_names(all_sources)
+        if _first_source_that_counts(all_sources, group) >= first_user_index
+    ]
+
+
+def _group_names(all_sources: Sequence[SettingsLayer]) -> list[str]:
+    """Return the parts of the config that offer a choice, such as "model" and "data"."""
+    builtin_defaults = all_sources[0]  # This is `conf/config.yaml`, which chooses all of them.
+    return list(builtin_defaults.choices)
 
 
 def _optimizer_has_other_lr(optim: dict[str, Any]) -> bool:
@@ -214,75 +234,80 @@ def _optimizer_has_other_lr(optim: dict[str, Any]) -> bool:
     return isinstance(optimizer, dict) and "lr" in optimizer and optimizer["lr"] != optim["lr"]
 
 
-def _order_layers(
-    recipes: Sequence[SettingsLayer], layers: Sequence[SettingsLayer]
+def _order_by_priority(
+    recipes: Sequence[SettingsLayer], user_sources: Sequence[SettingsLayer]
 ) -> list[SettingsLayer]:
-    """Return all layers of settings, from the lowest priority to the highest.
+    """Return all the sources of settings, from the lowest priority to the highest.
 
-    A layer is one source of settings, such as a YAML file or the command line. A recipe is a named
-    set of settings, chosen with `experiment=NAME`.
-
-    The order is `conf/config.yaml`, the choices that the data set prefers, `recipes`, and the
-    user's `layers`.
+    1. The built-in defaults in `conf/config.yaml`.
+    2. The chosen data set's own defaults. For example, a data set with only one session changes the
+       default `protocol`.
+    3. `recipes`, the named sets of settings that `experiment=NAME` loads.
+    4. `user_sources`, the user's files and the command line.
     """
-    all_layers = [read_settings_layer(CONF / "config.yaml"), *recipes, *layers]
-    data_name = _single_choice("data", _last_choice(all_layers, "data"))
-    data = _load_preset("data", data_name, all_layers)
-    # A data set may prefer other choices. For example, one with a single session sets the protocol.
-    all_layers.insert(1, make_settings_layer({"defaults": data.get("defaults", {})}))
-    if len(_REFERENCE.findall(str([layer.values for layer in all_layers]))) > MAX_REFERENCES:
+    all_sources = [read_settings_layer(CONF / "config.yaml"), *recipes, *user_sources]
+    data_name = _single_choice("data", _last_choice(all_sources, "data"))  # such as "bci2a"
+    data_set_defaults = _load_preset("data", data_name, all_sources).get("defaults", {})
+    all_sources.insert(1, make_settings_layer({"defaults": data_set_defaults}))
+    return all_sources
+
+
+def _refuse_too_many_references(all_sources: Sequence[SettingsLayer]) -> None:
+    """Raise a UserError if too many values refer to other keys, as `${optim.lr}` does."""
+    all_values_text = str([source.values for source in all_sources])
+    if len(_REFERENCE.findall(all_values_text)) > MAX_REFERENCES:
         raise UserError(
             f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Replace some "
             "of the references by the values that they refer to."
         )
-    return all_layers
 
 
-def _load_chosen_presets(all_layers: Sequence[SettingsLayer]) -> dict[str, Any]:
+def _load_chosen_presets(all_sources: Sequence[SettingsLayer]) -> dict[str, Any]:
     """Return the default values of the chosen model, the chosen data set, and so on.
 
-    If several files or overrides in `all_layers` choose a model, the last one wins. For
-    `model=eegnet`, the result is `{"defaults": {"model": "eegnet", ...}, "model": {...}, ...}`.
+    If several files or overrides in `all_sources` choose a model, the last one wins. For
+    `model=eegnet`, the result is `{"defaults": {"model": "eegnet", ...}, "model": {...}, ...}`. As
+    in Hydra, the key "defaults" lists the names of what was chosen.
     """
-    values: dict[str, Any] = {"defaults": {}}
-    for group in all_layers[0].choices:  # such as "model" and "data"
-        choice_name, group_values = _load_group(group, _last_choice(all_layers, group), all_layers)
-        values["defaults"][group] = choice_name
-        values[group] = group_values
-    return values
+    chosen_names: dict[str, Any] = {}
+    values_by_group: dict[str, Any] = {}
+    for group in _group_names(all_sources):  # such as "model" and "data"
+        choice = _last_choice(all_sources, group)
+        chosen_names[group], values_by_group[group] = _load_group(group, choice, all_sources)
+    return {"defaults": chosen_names, **values_by_group}
 
 
-def _apply_layers(
-    default_values: dict[str, Any], all_layers: Sequence[SettingsLayer]
+def _overwrite_defaults(
+    default_values: dict[str, Any], all_sources: Sequence[SettingsLayer]
 ) -> tuple[dict[str, Any], set[str]]:
     """Overwrite the default values with the values from files and overrides, and resolve `${...}`.
 
-    A value such as `model.dropout` is skipped if a later layer chooses another model.
+    A value such as `model.dropout` is skipped if a later file or override chooses another model.
 
     Args:
         default_values: The nested default values of the chosen model, data set and so on.
-        all_layers: The settings from each file and from the overrides. The first entry is the
+        all_sources: The settings from each file and from the overrides. The first entry is the
             built-in `conf/config.yaml`, and later ones win.
 
     Returns:
         The nested values, and the dotted keys that were set explicitly. A key does not count as
         set if it comes only from `conf/config.yaml` or from a config that a run saved.
     """
-    reset_index_by_group = {
-        group: _last_reset_index(all_layers, group) for group in all_layers[0].choices
+    first_index_by_group = {
+        group: _first_source_that_counts(all_sources, group) for group in _group_names(all_sources)
     }
     given_keys = set()
     try:
         merged = OmegaConf.create(default_values)
-        for index, layer in enumerate(all_layers):
-            for key, value in layer.values.items():
-                group = key.split(".")[0]
-                is_discarded_by_later_choice = index < reset_index_by_group.get(group, 0)
+        for index, source in enumerate(all_sources):
+            for key, value in source.values.items():
+                group = key.split(".")[0]  # such as "model"
+                is_discarded_by_later_choice = index < first_index_by_group.get(group, 0)
                 if is_discarded_by_later_choice:
                     continue
                 for path in paths_for_key(key, merged):
                     OmegaConf.update(merged, path, value, merge=False)
-                if index > 0 and not layer.is_saved_config:
+                if index > 0 and not source.is_saved_config:
                     given_keys.add(key)
         values: Any = OmegaConf.to_container(merged, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
@@ -291,14 +316,16 @@ def _apply_layers(
     return values, given_keys
 
 
-def _apply_earliest_tmin(values: dict[str, Any], all_layers: Sequence[SettingsLayer]) -> None:
-    """Raise `data.tmin` in `values` to at least `earliest_tmin`, unless it was set explicitly.
+def _apply_earliest_tmin(values: dict[str, Any], all_sources: Sequence[SettingsLayer]) -> None:
+    """Increase `data.tmin` in the config `values` to `earliest_tmin`, if it is lower than that.
 
-    Choosing a data set, as in `data=bci2a`, resets all `data.*` keys. `earliest_tmin` is not one
-    of them, so a file can use it to delay the trials of any data set that is chosen later.
+    The key `earliest_tmin` lets a YAML file delay the start of the trials for every data set. A
+    `data.tmin` in that file would be lost as soon as the user chose a data set, as in `data=bci2a`.
+
+    Nothing changes if a file or an override in `all_sources` sets `data.tmin` for the chosen data.
     """
-    layers_since_data_choice = all_layers[_last_reset_index(all_layers, "data") :]
-    if any("data.tmin" in layer.values for layer in layers_since_data_choice):
+    sources_since_data_choice = all_sources[_first_source_that_counts(all_sources, "data") :]
+    if any("data.tmin" in source.values for source in sources_since_data_choice):
         return
     earliest, tmin = values["earliest_tmin"], values["data"].get("tmin", 0)
     # A value of the wrong type is left for validation to report.
@@ -308,29 +335,30 @@ def _apply_earliest_tmin(values: dict[str, Any], all_layers: Sequence[SettingsLa
 
 def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[SettingsLayer], list[str]]:
     """Read the settings of each YAML file in `arguments`. Return them and the other arguments."""
-    file_layers, overrides = [], []
+    file_sources, overrides = [], []
     for text in arguments:
         # An override such as `experiment=mine.yaml` also ends like a file's name.
         if is_yaml(text) and ("=" not in text or Path(text).is_file()):
-            file_layers.append(read_settings_layer(Path(text).expanduser()))
+            file_sources.append(read_settings_layer(Path(text).expanduser()))
         else:
             overrides.append(text)
-    return file_layers, overrides
+    return file_sources, overrides
 
 
-def _read_chosen_recipes(layers: Sequence[SettingsLayer], depth: int = 0) -> list[SettingsLayer]:
+def _read_chosen_recipes(sources: Sequence[SettingsLayer], depth: int = 0) -> list[SettingsLayer]:
     """Read the recipe (a named set of settings) that `experiment=NAME` chooses, and its parents.
 
     A recipe can build on a parent recipe, which comes first in the result. For example,
     `experiment=imagery` returns the settings of `plain`, and then those of `imagery`.
 
     Args:
-        layers: The user's files and overrides. In a recursive call, the child recipe.
+        sources: The settings of the user's files and overrides, or in a recursive call those of the
+            child recipe.
         depth: The number of recursive calls so far, to detect a recipe that builds on itself.
     """
-    name = _last_choice(layers, "experiment")
-    is_new_config = depth == 0 and not any(layer.is_saved_config for layer in layers)
-    if name is None and is_new_config and _last_choice(layers, "pretrain") == "starter":
+    name = _last_choice(sources, "experiment")
+    is_new_config = depth == 0 and not any(source.is_saved_config for source in sources)
+    if name is None and is_new_config and _last_choice(sources, "pretrain") == "starter":
         # The starter is the trained decoder that comes with mi-lightning. It needs the model and
         # the preprocessing of this recipe.
         name = "imagery"
@@ -343,47 +371,53 @@ def _read_chosen_recipes(layers: Sequence[SettingsLayer], depth: int = 0) -> lis
             "file, change or remove the 'experiment' entry under 'defaults'."
         )
     name = _single_choice("experiment", name)
-    # The user's settings may need an older version of the recipe that they chose.
-    recipe = read_compatible_recipe(name, layers) if depth == 0 else read_recipe(name)
+    # An old command may set keys that only an earlier version of the recipe supports. In that
+    # case, `read_compatible_recipe` reads the earlier version.
+    recipe = read_compatible_recipe(name, sources) if depth == 0 else read_recipe(name)
     parents = _read_chosen_recipes([recipe], depth + 1)
     return [*parents, recipe]
 
 
-def _last_choice(layers: Sequence[SettingsLayer], group: str) -> Any:
-    """Return the last choice that any layer makes in `group`, or None if there is none.
+def _last_choice(sources: Sequence[SettingsLayer], group: str) -> Any:
+    """Return what was last chosen for `group`, such as "eegnet" for "model", or else None.
 
-    A layer is one source of settings, such as a YAML file or the command line. For example, if the
-    last layer contains `model=eegnet`, the result for the group `model` is "eegnet".
+    `sources` has the settings of each YAML file and of the command line, in order.
     """
-    for layer in reversed(layers):
-        if group in layer.choices:
-            return layer.choices[group]
+    for source in reversed(sources):
+        if group in source.choices:
+            return source.choices[group]
     return None
 
 
-def _last_reset_index(all_layers: Sequence[SettingsLayer], group: str) -> int:
-    """Return the index of the last layer that discards the earlier values of `group`, or 0.
+def _first_source_that_counts(all_sources: Sequence[SettingsLayer], group: str) -> int:
+    """Return the index of the first source of settings whose values for `group` are still used.
 
-    `all_layers` has the settings from each place: the defaults first, then files, and the command
-    line last. A layer resets a group, such as `model`, by making a choice in it. For example,
-    `model=cltnet` discards the `model.dropout` of an earlier file.
+    Choosing a model discards the `model.*` values of all earlier sources. The same holds for the
+    other parts (groups) of the config, such as "data". With these sources, the result is 2:
+
+        0. the built-in defaults: `model=eegnet`
+        1. a user's file:         `model.dropout=0.4`, which is discarded
+        2. the command line:      `model=cltnet`
+
+    There are two exceptions, in which a choice discards nothing:
+
+    - A file chooses again what was already chosen.
+    - The default trainer is replaced, so that `trainer=ddp` keeps an earlier `trainer.max_epochs`.
     """
-    reset_index = 0
+    first_index = 0
     previous_choice = None
-    for index, layer in enumerate(all_layers):
-        if group not in layer.choices:
+    for index, source in enumerate(all_sources):
+        if group not in source.choices:
             continue
-        choice = layer.choices[group]
-        # A file that only repeats the previous choice discards nothing.
-        is_command_line = layer is all_layers[-1]
+        choice = source.choices[group]
+        is_command_line = source is all_sources[-1]
         is_repeated_by_file = choice == previous_choice and not is_command_line
-        # Nor does the first choice of a trainer, so that `trainer=ddp` keeps `trainer.max_epochs`.
-        was_chosen_after_defaults = any(group in other.choices for other in all_layers[1:index])
-        is_first_trainer_choice = group == "trainer" and not was_chosen_after_defaults
-        if not (is_repeated_by_file or is_first_trainer_choice):
-            reset_index = index
+        had_default_choice = all(group not in earlier.choices for earlier in all_sources[1:index])
+        replaces_default_trainer = group == "trainer" and had_default_choice
+        if not is_repeated_by_file and not replaces_default_trainer:
+            first_index = index
         previous_choice = choice
-    return reset_index
+    return first_index
 
 
 def _single_choice(group: str, choice: Any) -> str:
@@ -396,19 +430,19 @@ def _single_choice(group: str, choice: Any) -> str:
     return str(choice)
 
 
-def _load_group(group: str, choice: Any, all_layers: Sequence[SettingsLayer]) -> tuple[Any, Any]:
+def _load_group(group: str, choice: Any, all_sources: Sequence[SettingsLayer]) -> tuple[Any, Any]:
     """Return the name and the default values of a choice, such as `eegnet` in the group `model`.
 
     For example, `optim=adamw` returns `("adamw", {"name": "adamw", "lr": ..., ...})`, and
-    `pretrain=none` returns `("none", None)`. `all_layers` has the settings from each file and from
+    `pretrain=none` returns `("none", None)`. `all_sources` has the settings from each file and from
     the command line.
     """
     if group in MULTI_CHOICE_GROUPS:
-        return _load_multi_choice_group(group, choice, all_layers)
+        return _load_multi_choice_group(group, choice, all_sources)
     if group in OPTIONAL_GROUPS and choice in (None, "none"):
         return "none", None
     name = _single_choice(group, choice)
-    values = _load_preset(group, name, all_layers)
+    values = _load_preset(group, name, all_sources)
     values = {key: value for key, value in values.items() if key != "defaults"}
     if group in _BASE_CHOICE_BY_GROUP:
         # The file of such a choice lists only its differences, as `adamw` does from `adam`.
@@ -418,18 +452,23 @@ def _load_group(group: str, choice: Any, all_layers: Sequence[SettingsLayer]) ->
 
 
 def _load_multi_choice_group(
-    group: str, choice: Any, all_layers: Sequence[SettingsLayer]
+    group: str, choice: Any, all_sources: Sequence[SettingsLayer]
 ) -> tuple[list[str], dict[str, Any]]:
-    """Return the names and default values of a list of choices, such as `[sr, my.Noise]`.
+    """Return the names and default values of the chosen augmentations, losses or preprocessing.
 
-    Only `preprocess`, `objective` and `augment` take such a list. `all_layers` has the settings
-    from each file and from the command line.
+    For example, `'augment=[mirror,my.Noise]'` returns the names `["mirror", "my.Noise"]` and the
+    values `{"mirror": {...}, "noise": {...}}`.
+
+    Args:
+        group: "augment", "objective" or "preprocess". Only these keys accept a list of names.
+        choice: One name, or a list of names.
+        all_sources: The settings from each file and from the command line.
     """
     listed = choice if isinstance(choice, list) else [choice]
     names = [str(name) for name in listed if name not in (None, "none")]
-    presets = [_load_preset(group, name, all_layers) for name in names]
+    default_values = [_load_preset(group, name, all_sources) for name in names]
     if group == "preprocess":
-        return names, {"steps": _join_steps(presets)}
+        return names, {"steps": _join_steps(default_values)}
     short_names = [short_name(name) for name in names]  # `my.Noise` becomes `noise`.
     if len(set(short_names)) < len(set(names)):
         raise UserError(
@@ -437,7 +476,7 @@ def _load_multi_choice_group(
             "class name, apart from letter case. Their config keys would be identical, so rename "
             "one of the classes."
         )
-    return names, dict(zip(short_names, presets, strict=True))
+    return names, dict(zip(short_names, default_values, strict=True))
 
 
 def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
@@ -453,29 +492,33 @@ def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
     return steps
 
 
-def _load_preset(group: str, name: str, all_layers: Sequence[SettingsLayer]) -> dict[str, Any]:
+def _load_preset(group: str, name: str, all_sources: Sequence[SettingsLayer]) -> dict[str, Any]:
     """Return the default values of a choice, such as `name="eegnet"` in `group="model"`.
 
-    The result is empty if the choice is a user's own file in `conf/`, and a saved config in
-    `all_layers` already has all its values. That file may have been changed or removed since the
-    config was saved, so it is not read.
+    `all_sources` has the settings from each file and from the command line. If one of these files
+    is a config that an earlier run saved, it may already contain all the values.
     """
-    if _choice_comes_with_values(group, name, all_layers):
-        is_user_file = name not in builtin_choices(group) and not is_import_path(name)
-        return {} if is_user_file else preset(group, name)
-    warn_if_user_file_is_ignored(group, name)
+    if not _is_defined_in_settings(group, name, all_sources):
+        warn_if_user_file_is_ignored(group, name)
+        return preset(group, name)
+    is_user_file = name not in builtin_choices(group) and not is_import_path(name)
+    if is_user_file:  # The user may have changed or removed it since that run, so it is not read.
+        return {}
     return preset(group, name)
 
 
-def _choice_comes_with_values(group: str, name: str, all_layers: Sequence[SettingsLayer]) -> bool:
-    """Return whether the file or command line that chose `group=name` also has all its values.
+def _is_defined_in_settings(group: str, name: str, all_sources: Sequence[SettingsLayer]) -> bool:
+    """Return whether the settings that chose `group=name` also define what `name` means.
 
-    That is true of a config that a run saved. It is also true if the settings name the Python class
-    themselves, as `augment.mine._target_=my.Noise` does for the choice `augment=mine`.
+    Normally `augment=mine` needs the file `conf/augment/mine.yaml`. It does not in two cases:
+
+    - The settings are a config that a run saved, which lists every value.
+    - The settings give the Python class themselves, as in `augment.mine._target_=my.Noise`. The
+      class's constructor then supplies the default values.
     """
-    for layer in reversed(all_layers):
-        if group in layer.choices:
-            return layer.is_saved_config or f"{group}.{name}._target_" in layer.values
+    for source in reversed(all_sources):
+        if group in source.choices:
+            return source.is_saved_config or f"{group}.{name}._target_" in source.values
     return False
 
 
@@ -485,13 +528,14 @@ def _report_unused_network_settings(configs: Sequence[Config], command_line: Set
     For example, `model=csp_lda augment=sr` raises a UserError. A warning replaces the error in two
     cases: all these settings are under `trainer` or `optim`, or one of `configs` has a network.
     """
+    # Both the value `optim.lr=0.1` and the choice `optim=adamw` use the group "optim".
     used_groups = {key.split(".")[0] for key in command_line.values}
     for group, choice in command_line.choices.items():
         if choice not in ([], None, "none"):
             used_groups.add(group)
     if any(config.has_zero_calibration_trials for config in configs):
-        # `calibration_trials=0` forbids training on the tested person. A classical model then
-        # trains on the data that `pretrain` names, so it does use that setting.
+        # In this one case, a classical model does use `pretrain`. It gets no training trials from
+        # the tested person, so it trains on the pre-training data instead.
         used_groups.discard("pretrain")
     network_groups = [group for group in NETWORK_GROUPS if group in used_groups]
     classical_models = dict.fromkeys(
@@ -524,10 +568,10 @@ def _sweep_varies_model(sweep: Sweep | None) -> bool:
     return "model" in varied_keys or "model.members" in varied_keys
 
 
-def _escape_references(value: Any) -> Any:
+def _escape_interpolations(value: Any) -> Any:
     """Escape `${` in all text, so that a resolved value is not read as a reference again."""
     if isinstance(value, dict):
-        return {key: _escape_references(item) for key, item in value.items()}
+        return {key: _escape_interpolations(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_escape_references(item) for item in value]
+        return [_escape_interpolations(item) for item in value]
     return value.replace("${", "\\${") if isinstance(value, str) else value

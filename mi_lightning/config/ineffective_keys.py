@@ -17,32 +17,34 @@ class _IneffectiveKey(NamedTuple):
     Attributes:
         key: The dotted key.
         explanation: The words that follow the key in the note, such as "has no effect on ...".
-        unless_searched: The keys whose values make `key` ineffective. If a search varies one of
+        caused_by: The keys whose values make `key` ineffective. If a search varies one of
             them, `key` may have an effect after all, so there is no note.
     """
 
     key: str
     explanation: str
-    unless_searched: tuple[str, ...] = ()
+    caused_by: tuple[str, ...] = ()
 
 
 def ineffective_key_notes(config: Config) -> list[str]:
     """Return a note for each key that is set in `config` but will not have its usual effect."""
     searched_keys = set(config.sweep.space) if config.sweep else set()
-    set_keys = config.given_keys | searched_keys | _keys_with_unusual_values(config)
-    notes = _calibration_notes(config)
-    for key, explanation, unless_searched in _ineffective_keys(config):
-        if key in set_keys and searched_keys.isdisjoint(unless_searched):
+    set_keys = config.given_keys | searched_keys | _keys_changed_from_default(config)
+    notes = _notes_on_calibration_trials(config)  # This key needs notes of a different form.
+    for key, explanation, caused_by in _ineffective_keys(config):
+        # If a search varies the setting that makes `key` useless, `key` may matter after all.
+        is_cause_searched = any(cause in searched_keys for cause in caused_by)
+        if key in set_keys and not is_cause_searched:
             notes.append(f"{key} {explanation}.")
     return notes
 
 
-def _keys_with_unusual_values(config: Config) -> set[str]:
-    """Return the config keys whose value differs from the default, among a few checked keys.
+def _keys_changed_from_default(config: Config) -> set[str]:
+    """Return the config keys whose value differs from the default, so the user must have set them.
 
-    Only keys that often have no effect are checked: all of `optim`, and some of `trainer` and
-    `protocol`. The config that a training run stores lists every key, so only a changed value shows
-    that a user has set a key.
+    This matters when a run's saved config is used again. That file lists every key, and does not
+    say which ones the user set. Only `optim` and a few keys of `trainer` and `protocol` are
+    checked.
     """
     defaults = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
     defaults |= {
@@ -54,10 +56,11 @@ def _keys_with_unusual_values(config: Config) -> set[str]:
     return {key for key, default in defaults.items() if attrgetter(key)(config) != default}
 
 
-def _calibration_notes(config: Config) -> list[str]:
+def _notes_on_calibration_trials(config: Config) -> list[str]:
     """Return a note if `protocol.calibration_trials` has no effect or changes what `pretrain` does.
 
-    The result is a list with one note, or an empty list.
+    That key limits how many of the tested person's trials are used for training. The result is a
+    list with one note, or an empty list.
     """
     if config.protocol.calibration_trials is None:
         return []
@@ -69,16 +72,17 @@ def _calibration_notes(config: Config) -> list[str]:
     trains_on_tested_person = config.protocol.calibration_trials > 0
     if config.pretrain and not config.has_network and trains_on_tested_person:
         return [
-            "A classical model cannot be fine-tuned, so it ignores pretrain and trains only on "
-            "the tested person's trials. To train it on the other people instead, set "
-            "protocol.calibration_trials=0."
+            "A classical model cannot be fine-tuned, so it ignores pretrain. It trains only on "
+            "the calibration trials of the person that it is later tested on. If you set "
+            "protocol.calibration_trials=0, it gets none of those trials, and trains on the "
+            "pre-training data instead."
         ]
     has_test_trials = config.protocol.name != "final"
     if config.pretrain and config.pretrain.name == "pooled" and has_test_trials:
         return [
-            "Because protocol.calibration_trials is set, pretrain=pooled pre-trains only on the "
-            "other people, as pretrain=others does. The tested person is included only if there "
-            "is nobody else. You need to do nothing."
+            "pretrain=pooled normally pre-trains on all people. But protocol.calibration_trials "
+            "limits how many of the tested person's trials the model may see. So if the data has "
+            "several people, pre-training leaves the tested person out. No action is needed."
         ]
     return []
 
@@ -92,8 +96,8 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if config.earliest_tmin is not None and config.data.tmin < config.earliest_tmin:
         yield _IneffectiveKey(
             "data.tmin",
-            f"is below earliest_tmin={config.earliest_tmin:g}, so the decoder may read the cue "
-            "(the brain's response to seeing it) and not the imagery. To avoid that, set "
+            f"is below earliest_tmin={config.earliest_tmin:g}, so the decoder may learn the "
+            "brain's response to seeing the cue, and not the imagery. To avoid that, set "
             f"data.tmin={config.earliest_tmin:g}",
         )
     if config.sweep and config.sweep.sampler == "grid":
@@ -105,8 +109,8 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if config.compile and config.layers != "auto":
         yield _IneffectiveKey(
             "layers",
-            "has no effect on the network's weight updates with compile=true, because a compiled "
-            "network always uses torch's own layers",
+            "has no effect on the training steps, because compile=true compiles them, and "
+            "compiled code always uses torch's own layers",
         )
     yield from _optimizer_keys(config)
     yield from _trainer_keys(config)
@@ -119,10 +123,11 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
 def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
     """Yield the `protocol` keys that the chosen kind of split does not use."""
     protocol = config.protocol
+    leaves_two_subjects_out = protocol.name == "l2so"  # With `n_splits`, the pairs are random.
     has_random_folds = (
         protocol.name in ("subject_kfold", "subject_split")
         or (protocol.name == "within_session" and protocol.split == "stratified")
-        or (protocol.name == "l2so" and bool(protocol.n_splits))
+        or (leaves_two_subjects_out and bool(protocol.n_splits))
     )
     has_validation = bool(protocol.val_fraction or config.sweep)
     if not has_random_folds and not has_validation:
@@ -154,7 +159,7 @@ def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
                     key,
                     "has no effect on a classical model, so trying different values for this key "
                     "cannot help. Remove it from sweep.space",
-                    unless_searched=("model",),
+                    caused_by=("model",),
                 )
     if config.launcher.name == "local":
         yield _IneffectiveKey("launcher.gpus", "has no effect: a classical model runs on the CPU")
@@ -173,8 +178,9 @@ def _optimizer_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if config.optim.optimizer:
         yield _IneffectiveKey(
             "optim.betas",
-            "has no effect with optim.optimizer. If that optimiser accepts betas, set them inside "
-            "optim.optimizer",
+            "has no effect, because optim.optimizer replaces the built-in optimiser. If your "
+            "optimiser accepts betas, list them among its arguments, as in "
+            "'optim.optimizer={_target_:torch.optim.NAdam,betas:[0.9,0.99]}'",
         )
     if config.optim.scheduler:
         for key in ("optim.schedule", "optim.period", "optim.min_lr"):
@@ -202,8 +208,9 @@ def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
     elif isinstance(strategy, dict) and "timeout" in strategy:
         yield _IneffectiveKey(
             "trainer.strategy",
-            "cannot set the timeout, because the training processes connect to each other before "
-            "Lightning starts. Set MI_LIGHTNING_RANK_MINUTES in the environment instead",
+            "has a timeout, which is ignored because mi-lightning connects the training processes "
+            "itself. To set how many minutes one process (rank) waits for the others, use the "
+            "environment variable MI_LIGHTNING_RANK_MINUTES",
         )
     if getattr(config.trainer, "fast_dev_run", False):
         yield _IneffectiveKey(
@@ -216,16 +223,17 @@ def _schedule_keys(config: Config) -> Iterator[_IneffectiveKey]:
     """Yield the `optim` keys that the chosen learning-rate schedule does not use."""
     optim = config.optim
     explanation = f"has no effect with optim.schedule={optim.schedule}"
-    if optim.schedule in ("constant", "cosine") and not optim.scheduler:
-        yield _IneffectiveKey("optim.period", explanation, unless_searched=("optim.schedule",))
+    has_own_scheduler = bool(optim.scheduler)  # A user's class then replaces `optim.schedule`.
+    if optim.schedule in ("constant", "cosine") and not has_own_scheduler:
+        yield _IneffectiveKey("optim.period", explanation, caused_by=("optim.schedule",))
     runs_pretraining = hasattr(config.pretrain, "epochs")
     if optim.schedule == "constant" and not runs_pretraining:
-        yield _IneffectiveKey("optim.min_lr", explanation, unless_searched=("optim.schedule",))
+        yield _IneffectiveKey("optim.min_lr", explanation, caused_by=("optim.schedule",))
 
 
 def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
     """Yield the keys for early stopping and for the best training epoch that have no effect."""
-    optim, trainer = config.optim, config.trainer
+    optim = config.optim
     averaging_key = None
     if optim.snapshots:
         averaging_key = "optim.snapshots"
@@ -237,7 +245,7 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
             "optim.select",
             f"has no effect with {averaging_key}, because the decoder then averages several "
             "training epochs and does not choose one",
-            unless_searched=(averaging_key,),
+            caused_by=(averaging_key,),
         )
     elif optim.select != "last" and not config.protocol.val_fraction:
         yield _IneffectiveKey(
@@ -246,32 +254,9 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
             "epoch is kept. To choose the best epoch, set protocol.val_fraction=0.2",
         )
 
-    keeps_best_epoch = config.protocol.val_fraction and optim.select != "last" and not averaging_key
-    may_stop_early = any(getattr(trainer, key, None) for key in ("callbacks", "max_time"))
-    # Both keys delay early stopping, but only `optim.min_epochs` forbids keeping an earlier epoch.
-    optim_min_epochs = optim.min_epochs or 0
-    trainer_min_epochs = getattr(trainer, "min_epochs", None) or 0
-    if not keeps_best_epoch and not may_stop_early:
-        yield _IneffectiveKey(
-            "optim.min_epochs",
-            "has no effect, because, with these settings, training neither chooses its best "
-            "epoch on validation trials nor stops early",
-            unless_searched=("optim.select", "optim.average", "optim.snapshots"),
-        )
-    elif optim_min_epochs > trainer.max_epochs:
-        yield _IneffectiveKey(
-            "optim.min_epochs",
-            "is above trainer.max_epochs, so the last epoch is always kept. To keep the best "
-            "epoch, lower optim.min_epochs",
-            unless_searched=("optim.min_epochs", "trainer.max_epochs"),
-        )
-    if keeps_best_epoch and trainer_min_epochs > optim_min_epochs:
-        yield _IneffectiveKey(
-            "trainer.min_epochs",
-            "only delays early stopping, so an earlier epoch may still be kept as the best. To "
-            "prevent that, set optim.min_epochs to the same number",
-            unless_searched=("optim.min_epochs",),
-        )
+    has_validation = config.protocol.val_fraction > 0
+    keeps_best_epoch = has_validation and optim.select != "last" and not averaging_key
+    yield from _min_epochs_keys(config, keeps_best_epoch)
     if not optim.patience:
         explanation = "has no effect without optim.patience"
         if keeps_best_epoch or optim.schedule == "plateau":
@@ -279,4 +264,37 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
                 "does not stop training without optim.patience. It only sets how large a change "
                 "counts as an improvement"
             )
-        yield _IneffectiveKey("optim.min_delta", explanation, unless_searched=("optim.patience",))
+        yield _IneffectiveKey("optim.min_delta", explanation, caused_by=("optim.patience",))
+
+
+def _min_epochs_keys(config: Config, keeps_best_epoch: bool) -> Iterator[_IneffectiveKey]:
+    """Yield `optim.min_epochs` and `trainer.min_epochs`, if they will not work as a user expects.
+
+    Both keys delay early stopping. Only `optim.min_epochs` also prevents an earlier epoch from
+    being kept as the best one.
+    """
+    trainer = config.trainer
+    optim_min_epochs = config.optim.min_epochs or 0
+    trainer_min_epochs = getattr(trainer, "min_epochs", None) or 0
+    may_stop_early = any(getattr(trainer, key, None) for key in ("callbacks", "max_time"))
+    if not keeps_best_epoch and not may_stop_early:
+        yield _IneffectiveKey(
+            "optim.min_epochs",
+            "has no effect, because, with these settings, training neither chooses its best "
+            "epoch on validation trials nor stops early",
+            caused_by=("optim.select", "optim.average", "optim.snapshots"),
+        )
+    elif optim_min_epochs > trainer.max_epochs:
+        yield _IneffectiveKey(
+            "optim.min_epochs",
+            "is above trainer.max_epochs, so the last epoch is always kept. To keep the best "
+            "epoch, lower optim.min_epochs",
+            caused_by=("optim.min_epochs", "trainer.max_epochs"),
+        )
+    if keeps_best_epoch and trainer_min_epochs > optim_min_epochs:
+        yield _IneffectiveKey(
+            "trainer.min_epochs",
+            "only delays early stopping, so an earlier epoch may still be kept as the best. A "
+            f"similar key under optim prevents that too: set optim.min_epochs={trainer_min_epochs}",
+            caused_by=("optim.min_epochs",),
+        )

@@ -35,14 +35,15 @@ def paths_for_key(key: str, config: DictConfig) -> list[str]:
     if group in OPTIONAL_GROUPS and config[group] is None:
         example = f"{group}={OPTIONAL_GROUPS[group]}"
         raise UserError(
-            f"{key} has no effect while {group}=none. Add a choice such as {example}, or remove "
-            "the key."
+            f"{key} has no effect while {group}=none. Remove the key, or switch {group} on, for "
+            f"example with {example}. `mi-lightning list {group}` explains the options."
         )
     if group == "preprocess":
         return [_step_path(key, config)]
     if group in ("objective", "augment"):
-        # A user's class is stored under a short name: `augment.my.Clip.p` is `augment.clip.p`.
-        chosen_classes = list(config.defaults[group])
+        # The user may type the import path of their own class, such as `my.Clip`, inside a key.
+        # The config stores the settings of that class under the short name `clip`.
+        chosen_classes = list(config.defaults[group])  # As in Hydra, `defaults` lists the choices.
         rest = _shorten_import_path(rest, chosen_classes)
         class_name = rest.partition(".")[0]
         _require_switched_on(key, class_name, config)
@@ -80,7 +81,11 @@ def _step_path(key: str, config: DictConfig) -> str:
         str(step if isinstance(step, str) else step.get("name", step.get("_target_")))
         for step in config.preprocess.steps
     ]
-    rest = _shorten_import_path(key.partition(".")[2], [*config.defaults.preprocess, *step_names])
+    # A user's own step can be named by its import path, as in `preprocess.my.Clip.share`. The dot
+    # in `my.Clip` would confuse the splitting below, so that path is first shortened to `clip`.
+    possible_import_paths = [*config.defaults.preprocess, *step_names]
+    _, _, rest = key.partition(".")
+    rest = _shorten_import_path(rest, possible_import_paths)
     name, dot, argument = rest.partition(".")
     if name == "steps":
         return key

@@ -1,6 +1,6 @@
 """This module reads the settings of one config file, or of the command line.
 
-The result is a `SettingsLayer`. `compose.py` then lays several layers over each other.
+The result is a `SettingsLayer`. `compose.py` then merges the settings of several such sources.
 """
 
 import logging
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 MULTI_CHOICE_GROUPS = ("objective", "augment", "preprocess")
 # These groups can be switched off with the choice `none`. Messages suggest the choice given here.
 OPTIONAL_GROUPS = {"pretrain": "others", "adapt": "causal"}
-# Each of these mappings is one value: a later layer replaces it, and does not merge with it.
+# Each of these mappings is one value: a later source replaces it, and does not merge with it.
 _UNMERGED_KEYS = (
     "data.events",
     "sweep.space",
@@ -83,18 +83,21 @@ def read_recipe(name: str) -> SettingsLayer:
 def make_settings_layer(settings: dict[str, Any]) -> SettingsLayer:
     """Separate settings into choices, such as which model to use, and values, such as its depth.
 
+    For example, `{"model": "eegnet", "optim": {"lr": 0.1}}` has the choices `{"model": "eegnet"}`
+    and the values `{"optim.lr": 0.1}`. The entries of Hydra's `defaults:` are choices too.
+
     Args:
-        settings: The content of a YAML file, or parsed overrides. `model: cltnet` and the entries
-            of Hydra's `defaults:` are choices, while `model: {depth: 2}` is a value.
+        settings: The content of a YAML file, or the parsed overrides of a command line.
     """
     settings = dict(settings)
     choices = _choices_from_defaults(settings.pop("defaults", {}))
     values: dict[str, Any] = {}
     for key, value in settings.items():
-        if key not in groups() or isinstance(value, dict):
+        offers_choices = key in groups()  # This is true for "model", and false for "seeds".
+        if not offers_choices or isinstance(value, dict):
             values |= _flatten(str(key), value)
             if key in ("objective", "augment") and key not in choices:
-                # `augment: {sr: {...}}` sets the values of `sr`, and so also switches `sr` on.
+                # Setting the values of `augment: {noise: {...}}` also switches `noise` on.
                 choices[key] = list(value.keys())
         elif key == "preprocess" and _is_list_of_steps(value):
             # The steps are written out in full, so no named list of steps is loaded.
@@ -104,7 +107,7 @@ def make_settings_layer(settings: dict[str, Any]) -> SettingsLayer:
             ]
         else:
             choices[key] = value
-    if "model._target_" in values:
+    if "model._target_" in values:  # This is Hydra's way to name the model's Python class.
         values["model.name"] = values.pop("model._target_")
     for group in _GROUPS_CHOSEN_BY_NAME:  # `model.name=eegnet` also means `model=eegnet`.
         if f"{group}.name" in values:
@@ -131,7 +134,10 @@ def _choices_from_defaults(defaults: Any) -> dict[str, Any]:
         if entry == "_self_":
             continue
         if not isinstance(entry, dict):
-            raise UserError(f"Each entry of 'defaults' must be 'group: choice', not '{entry}'.")
+            raise UserError(
+                f"Cannot read the entry '{entry}' under 'defaults:' in a YAML file. Each entry "
+                "must be a key with the option that you choose for it, such as 'model: eegnet'."
+            )
         for key, choice in entry.items():
             group = str(key).removeprefix("override").strip(" /")
             if group not in groups():

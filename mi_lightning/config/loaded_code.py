@@ -88,7 +88,8 @@ class LoadedCodeHasher:
                 self.user_modules.add(value.__name__)
             return [value.__name__]
         if isinstance(value, type | FunctionType):
-            # A wrapper takes the `__module__` of what it wraps, but keeps its own globals.
+            # Find the module in which the code was written. A decorator may have overwritten a
+            # function's `__module__`, so `__name__` in the function's globals is more reliable.
             global_values = value.__globals__ if isinstance(value, FunctionType) else {}
             module = str(global_values.get("__name__", value.__module__))
             if not self.is_user_module(module):
@@ -98,12 +99,10 @@ class LoadedCodeHasher:
         return [self.digest(part) for part in self._parts(value)]
 
     def _digests_of_set_items(self, items: set[Any] | frozenset[Any]) -> list[str]:
-        """Return the sorted digests of a set's items, which are the same in every process.
-
-        A set's order differs between processes. That matters for members of an enum: they and their
-        class refer to each other, so their digests depend on which of them is hashed first.
-        """
-        # Hashing an enum's class hashes its members in a fixed order, and caches their digests.
+        """Return the sorted digests of a set's items, which are the same in every process."""
+        # The digest of an enum member depends on which member of its enum is hashed first, and a
+        # set's order differs between processes. So the items' classes are hashed first. That
+        # hashes all enum members in a fixed order, and the last line reuses those digests.
         for item_type in sorted({type(item) for item in items}, key=repr):
             self.digest(item_type)
         return sorted(map(self.digest, items))
@@ -155,15 +154,20 @@ def _instance_state(instance: Any) -> list[Any]:
     if is_tensor:
         values = instance.detach().cpu().double().numpy()
         return [str(instance.dtype), values.shape, values.tobytes()]
-    wrapped = getattr(instance, "__wrapped__", None)  # `functools.cache` sets this, for example.
+    # A decorator such as `functools.cache` turns a function into an object. The original function
+    # is always included in the result, so that an edit to its code changes the digest.
+    decorated_function = getattr(instance, "__wrapped__", None)
     try:
         # Pickle calls this method to get the object's constructor, arguments, attributes and items.
         pickle_parts = instance.__reduce_ex__(_PICKLE_PROTOCOL)
     except Exception:  # The object cannot be pickled, so its contents are read directly.
-        return [wrapped, dict(instance) if isinstance(instance, Mapping) else vars(instance)]
+        return [
+            decorated_function,
+            dict(instance) if isinstance(instance, Mapping) else vars(instance),
+        ]
     if isinstance(pickle_parts, str):  # Pickle would save only the object's global name.
-        return [wrapped, pickle_parts]
-    state = [wrapped]
+        return [decorated_function, pickle_parts]
+    state = [decorated_function]
     for part in pickle_parts:
         # The items of a list or a dict come as an iterator.
         state.append(list(part) if isinstance(part, Iterator) else part)

@@ -125,7 +125,7 @@ def registry_of(model: Model) -> Registry:
 
 
 def is_network(model: Model) -> bool:
-    """Return whether a single model is a neural network. Nothing is imported."""
+    """Return whether `model` is a neural network. It must not be an ensemble of several models."""
     return registry_of(model) is NETWORKS
 
 
@@ -163,8 +163,8 @@ def _is_estimator_path(path: str) -> bool:
     if not _can_be_model(target):
         candidates = [key for key, value in vars(module).items() if _can_be_model(value)]
         raise UserError(
-            f"{module_name} has no torch module class '{name}', and no estimator class or "
-            f"function of that name. {suggestion(name, candidates)}"
+            f"The Python module {module_name} has no torch module class '{name}', and no estimator "
+            f"class or function of that name. {suggestion(name, candidates)}"
         )
     return not _is_torch_class(target)
 

@@ -51,19 +51,20 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
     """Return the settings that define how a decoder is made, as a flat dict of strings.
 
     An example is `{"model": "eegnet", "augment": "sr", "optim.lr": "0.001", ...}`.
-    The keys that are most useful in a name come first. For a hyperparameter search, the result
-    lists the searched keys, but not the values that the search chose.
+    The keys that are most useful in a name come first. For a hyperparameter search, the entry
+    "sweep.space" names the searched keys, and these keys have no entries of their own.
 
     Args:
         settings: A config as nested dicts.
     """
     ignored_groups = () if _may_train_network(settings) else NETWORK_GROUPS
     groups = [group for group in _METHOD_GROUPS if group not in ignored_groups]
-    flat = _main_choices(settings, groups)
+    flat = _chosen_names(settings, groups)
     for group in groups:
         flat |= _flatten(settings.get(group) or {}, group)
-    # A searched key has no fixed value, and the other keys here do not describe the method.
-    for key in (*_search_space(settings), *CALIBRATION_KEYS, "sweep.storage"):
+    searched_keys = _search_space(settings)  # These have no fixed value.
+    keys_outside_method = (*CALIBRATION_KEYS, "sweep.storage")
+    for key in (*searched_keys, *keys_outside_method):
         if key != "model":  # Every name needs the model.
             flat.pop(key, None)
     # Keys that often come with the data set or the machine, such as `data.tmin`, go last.
@@ -76,21 +77,26 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
     return flat
 
 
-def _main_choices(settings: dict[str, Any], groups: list[str]) -> FlatSettings:
-    """Return the model's name, what is chosen for each of `groups`, and which keys are searched.
+def _chosen_names(settings: dict[str, Any], groups: list[str]) -> FlatSettings:
+    """Return the names of the model, the augmentation and the other parts that a config chooses.
 
-    An example is `{"model": "eegnet", "tuned": "true", "augment": "sr", "sweep.space":
-    "[optim.lr]"}`, in which "tuned" says whether the config `settings` is a hyperparameter search.
+    An example is `{"model": "eegnet", "tuned": "false", "augment": "noise", "optim": "adam"}`. For
+    a hyperparameter search, "tuned" is "true", and the entry "sweep.space" lists the searched keys.
+
+    Args:
+        settings: A config as nested dicts.
+        groups: The top-level keys of the config to include, such as "augment" and "optim".
     """
-    choice_by_group = settings["defaults"]
+    name_by_group = settings["defaults"]  # As in Hydra, this key records what was chosen.
     searched_keys = sorted(_search_space(settings))
-    flat = {"model": _as_text(choice_by_group["model"]), _TUNED: _as_text(bool(searched_keys))}
+    flat = {"model": _as_text(name_by_group["model"]), _TUNED: _as_text(bool(searched_keys))}
     for group in groups:
-        # The choice of a trainer is left out, because the `trainer.*` values say all that it does.
-        if group in choice_by_group and group != "trainer":
-            choice = choice_by_group[group]
-            is_list_of_one = isinstance(choice, list) and len(choice) == 1
-            flat[group] = _as_text(choice[0] if is_list_of_one else choice)
+        # A name such as `trainer=ddp` is only a shorthand for values such as `trainer.devices=2`.
+        if group == "trainer" or group not in name_by_group:
+            continue
+        name = name_by_group[group]
+        is_list_of_one = isinstance(name, list) and len(name) == 1
+        flat[group] = _as_text(name[0] if is_list_of_one else name)
     if searched_keys:
         flat["sweep.space"] = _as_text(searched_keys)
     return flat
@@ -111,9 +117,10 @@ def calibration_trials(settings: dict[str, Any]) -> int | None:
     The limit says how many of a person's own trials their decoder may learn from. `settings` is a
     config as nested dicts. For a `Config` object, use `Config.calibration_trials`.
     """
-    count = (settings.get("pretrain") or {}).get("calibration_trials")
-    if count and _may_train_network(settings):
-        return count
+    # Two keys can set the limit. The one under `pretrain` applies only to neural networks.
+    limit_for_networks = (settings.get("pretrain") or {}).get("calibration_trials")
+    if limit_for_networks and _may_train_network(settings):
+        return limit_for_networks
     return settings["protocol"].get("calibration_trials")
 
 
@@ -131,27 +138,44 @@ def method_names(methods: Sequence[FlatSettings], given_names: Sequence[str | No
     """
     models_differ = len({method["model"] for method in methods}) > 1
     only_some_are_tuned = len({method[_TUNED] for method in methods}) > 1
-    # A name starts with the given name, or else with the model.
+    # Settings must be shown only to tell apart methods whose names would start the same.
     name_starts = [
-        (name, None) if name else (None, method["model"])
+        ("given name", name) if name else ("model", method["model"])
         for name, method in zip(given_names, methods, strict=True)
     ]
     names = [""] * len(methods)
-    # Words for settings are needed only among methods whose names start the same.
-    for (name, model), indices in _indices_by_value(name_starts).items():
+    for indices in _indices_by_value(name_starts).values():
         differences = distinguishing_words([methods[index] for index in indices])
         for index, words in zip(indices, differences, strict=True):
+            name = given_names[index]
             if name:
                 names[index] = " ".join([name, *words])
-                continue
-            if only_some_are_tuned and methods[index][_TUNED] == "true":
-                words = [_TUNED, *(word for word in words if word != _TUNED)]
-            # "optim.lr=0.1" works as a name without the model, but "" and "tuned" do not.
-            starts_with_setting = bool(words) and words[0] != _TUNED
-            if model and (models_differ or not starts_with_setting):
-                words = [model, *words]
-            names[index] = " ".join(words)
+            else:
+                names[index] = _generate_name(
+                    methods[index], words, models_differ, only_some_are_tuned
+                )
     return names
+
+
+def _generate_name(
+    method: FlatSettings, words: list[str], models_differ: bool, only_some_are_tuned: bool
+) -> str:
+    """Return a name such as `eegnet tuned optim.lr=0.1` for a method that the user did not name.
+
+    Args:
+        method: The settings of a model and its training, as a flat dict of strings.
+        words: The words that tell this method from similar ones, such as `["optim.lr=0.1"]`.
+        models_differ: Whether the methods that are being compared use different models.
+        only_some_are_tuned: Whether some of them, but not all, come from a hyperparameter search.
+    """
+    if only_some_are_tuned and method[_TUNED] == "true":  # The word "tuned" then goes first.
+        words = [_TUNED, *(word for word in words if word != _TUNED)]
+    # "optim.lr=0.1" works as a name without the model, but "" and "tuned" do not.
+    starts_with_setting = bool(words) and words[0] != _TUNED
+    needs_model = models_differ or not starts_with_setting
+    if needs_model and method["model"]:
+        words = [method["model"], *words]
+    return " ".join(words)
 
 
 def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
@@ -167,7 +191,7 @@ def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
     key = _first_differing_key(settings)
     if key is None:
         return result
-    first_words = [_name_word(key, flat.get(key)) for flat in settings]
+    first_words = [_setting_as_word(key, flat.get(key)) for flat in settings]
     for first_word, indices in _indices_by_value(first_words).items():
         group = [settings[index] for index in indices]
         for index, further_words in zip(indices, distinguishing_words(group), strict=True):
@@ -176,15 +200,16 @@ def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
 
 
 def _first_differing_key(settings: Sequence[FlatSettings]) -> str | None:
-    """Return the first key whose `key=value` word differs between the dicts, or None.
+    """Return the first key whose value differs between the dicts, or None.
 
-    A key is skipped if, in every dict, it is missing or has an empty value such as `null`.
+    The values are compared as a name would show them, so long values are shortened first. A key is
+    skipped if, in every dict, it is missing or has an empty value such as `null`.
     """
     all_keys = dict.fromkeys(key for flat in settings for key in flat)
     for key in all_keys:
-        distinct_words = {_name_word(key, flat.get(key)) for flat in settings}
+        shown_values = {_setting_as_word(key, flat.get(key)) for flat in settings}
         is_set_anywhere = any(key in flat and flat[key] not in _UNSET for flat in settings)
-        if len(distinct_words) > 1 and is_set_anywhere:
+        if len(shown_values) > 1 and is_set_anywhere:
             return key
     return None
 
@@ -242,11 +267,13 @@ def _grid_method_names(
         settings = {
             key: value for key, value in method_settings(config).items() if key not in ignored_keys
         }
+        # Two runs use the same method if they have the same `name=...` and the same settings.
         method_id = _name_from_user(config, overrides), settings_key(settings)
         method_id_of_each_run.append(method_id)
         settings_by_method_id[method_id] = settings
-    user_names = [user_name for user_name, _ in settings_by_method_id]
-    names = method_names(list(settings_by_method_id.values()), user_names)
+    # Name each distinct method once, and then look up the name for each run.
+    names_from_user = [name for name, _ in settings_by_method_id]
+    names = method_names(list(settings_by_method_id.values()), names_from_user)
     name_by_method_id = dict(zip(settings_by_method_id, names, strict=True))
     return [name_by_method_id[method_id] for method_id in method_id_of_each_run]
 
@@ -303,13 +330,14 @@ def _drop_key_prefixes(words_of_each_name: list[list[str]]) -> list[list[str]]:
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:
     """Return the part of a run's name that a person chose, or None if all of it was generated.
 
-    For example, `pilot data=bci2a` returns `pilot`, and `eegnet optim.lr=0.1` returns None.
+    For example, `pilot data=bci2a` returns `pilot`, and `eegnet optim.lr=0.1` returns None. Only
+    the words for the data, protocol and seeds are removed, so `pilot optim.lr=0.1` stays whole.
 
     Args:
         name: The run's name.
         settings: The run's config as nested dicts.
-        in_grid: Whether the run is one of several from `train -m`, which adds words such as the
-            model and `data=bci2a` to their names.
+        in_grid: Whether one command started this run and others, one for each combination of
+            values. Words such as the model and `data=bci2a` are then added to the runs' names.
     """
     if _is_default_name(name, settings):
         return None
@@ -380,8 +408,10 @@ def _is_evaluation_key(key: str) -> bool:
     """
     if key == "seeds" or key in CALIBRATION_KEYS:
         return True
-    may_be_part_of_method = key in DATA_OR_MACHINE_KEYS  # such as `data.tmin` and `data.channels`
-    return key.split(".")[0] in ("data", "protocol") and not may_be_part_of_method
+    # A few data keys, such as `data.tmin` and `data.channels`, also change how the decoder is made.
+    if key in DATA_OR_MACHINE_KEYS:
+        return False
+    return key.split(".")[0] in ("data", "protocol")
 
 
 def _search_space(settings: dict[str, Any]) -> dict[str, Any]:
@@ -453,7 +483,7 @@ def _as_override(key: str, value: Any) -> str:
     return "_".join(f"{key}={_as_text(value)}".split())
 
 
-def _name_word(key: str, value: str | None) -> str:
+def _setting_as_word(key: str, value: str | None) -> str:
     """Return the word that shows one setting in a method's name, such as `optim.lr=0.1`.
 
     The word for the model is only its value, such as `eegnet`. A long list is shortened to its
@@ -462,7 +492,7 @@ def _name_word(key: str, value: str | None) -> str:
     """
     if value is None or key == "model":
         return value or ""
-    if key == _TUNED:
+    if key == _TUNED:  # A method from a hyperparameter search is marked by the bare word "tuned".
         return _TUNED if value == "true" else ""
     if len(value) > _LONGEST_VALUE and value.startswith("["):
         first, *others = value[1:-1].split(",")

@@ -97,8 +97,8 @@ def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
         raise UserError(f"'{text}' is not an override. Write key=value, with no space around '='.")
     if len(text) > MAX_OVERRIDE_CHARACTERS:
         raise UserError(
-            f"The override of {key} is over the limit of {MAX_OVERRIDE_CHARACTERS:,} characters. "
-            "Put this setting in a YAML file instead."
+            f"The command-line setting '{key}=...' is over the limit of "
+            f"{MAX_OVERRIDE_CHARACTERS:,} characters. Put this setting in a YAML file instead."
         )
     # A path or a name is taken as typed, because Hydra's parser would refuse its spaces.
     is_plain_text = value != "null" and not value.startswith(("'", '"'))
@@ -143,8 +143,8 @@ def _grid_values(override: Override, text: str) -> list[Any]:
     """
     if not override.is_discrete_sweep() or override.value_type == ValueType.GLOB_CHOICE_SWEEP:
         raise UserError(
-            f"Cannot read '{text}' as a list of values with one run for each. Write the values as "
-            "a,b,c or range(start,stop)."
+            f"Cannot read the values in '{text}'. With -m, write the values to try as a,b,c or as "
+            "range(start,stop)."
         )
     values = islice(override.sweep_iterator(Transformer.identity), MAX_GRID + 1)
     return [_as_python_value(value) for value in values]

@@ -52,10 +52,10 @@ class Preprocess(Section):
 
     @property
     def cap_channels(self) -> list[str] | None:
-        """The channels to which the step `cap` converts the signal, or None without that step.
+        """The channels of the electrode cap to which the cut trials are converted, or None.
 
-        That step converts one electrode cap (a set of channels) to another. It counts here only if
-        it is the first of the steps that run after the trials are cut.
+        The step `cap` does that conversion. The result is None unless `cap` is the first step after
+        the trials are cut, which is where `with_cap_conversion` puts it.
         """
         steps = self.steps_after_cutting
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
@@ -67,19 +67,27 @@ class Preprocess(Section):
         already in that position, the new step replaces it.
         """
         cap_step = {"name": "cap", "channels": list(channels)}
-        return Preprocess(steps=[*self.steps_before_cutting, cap_step, *self._steps_after_cap()])
+        return Preprocess(
+            steps=[*self.steps_before_cutting, cap_step, *self._steps_after_channel_conversion()]
+        )
 
     def without_cap_conversion(self) -> "Preprocess":
         """Return these steps without the one that converts the signal to another electrode cap.
 
-        That step is removed only if it is the first to run after the trials are cut.
+        This undoes `with_cap_conversion`. A `cap` step at another position than the one that
+        `with_cap_conversion` uses is kept.
         """
         if not self.cap_channels:
             return self
-        return Preprocess(steps=[*self.steps_before_cutting, *self._steps_after_cap()])
+        return Preprocess(
+            steps=[*self.steps_before_cutting, *self._steps_after_channel_conversion()]
+        )
 
-    def _steps_after_cap(self) -> list[StepSettings]:
-        """Return the steps that run on cut trials, without a leading conversion of the channels."""
+    def _steps_after_channel_conversion(self) -> list[StepSettings]:
+        """Return the steps that run on cut trials, except a first step that converts the channels.
+
+        That step, `cap`, converts the signal from one electrode cap to another.
+        """
         starts_with_conversion = bool(self.cap_channels)
         return self.steps_after_cutting[1:] if starts_with_conversion else self.steps_after_cutting
 

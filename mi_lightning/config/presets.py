@@ -126,7 +126,8 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
 
     Args:
         group: The config group, such as "model".
-        name: A choice in that group, or a class's import path if the group has classes.
+        name: A choice in that group. For a model, a preprocessing step, an objective or an
+            augmentation, it may also be the import path of a user's class.
         depth: How many `extends` lines have been followed so far, to detect an endless loop.
 
     Raises:
@@ -135,12 +136,12 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
     file_or_class = choices(group).get(name)
     if isinstance(file_or_class, Path):
         return _read_preset_file(group, file_or_class, depth)
-    group_has_classes = group in catalog.KINDS_BY_GROUP
+    accepts_user_classes = group in catalog.KINDS_BY_GROUP
     is_builtin_class = file_or_class is not None
-    is_user_class = group_has_classes and catalog.is_import_path(name)
+    is_user_class = accepts_user_classes and catalog.is_import_path(name)
     if not is_builtin_class and not is_user_class:
         message = f"Unknown {group} '{name}'. {suggestion(name, choices(group))}"
-        if group_has_classes:
+        if accepts_user_classes:
             message += " To use your own class, such as Mine in my.py, write my.Mine."
         raise UserError(message)
     # For a class, the values only say which class it is. Its constructor has the defaults.
@@ -148,7 +149,8 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
         return {"name": name}
     if group == "preprocess":
         return {"steps": [{"name": name}]}
-    return {} if is_builtin_class else {"_target_": name}  # an objective or an augmentation
+    # For a built-in objective or augmentation, a key such as `augment.noise` already says that.
+    return {} if is_builtin_class else {"_target_": name}
 
 
 def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
@@ -167,7 +169,7 @@ def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
         )
     inherited = preset(group, str(parent), depth + 1)
     if group in ("objective", "augment"):
-        # In these groups, the key normally names the Python class, as `sr` does in `augment.sr`.
-        # For `mine.yaml` the key is `augment.mine`, so `_target_` must name the class instead.
+        # The settings from `mine.yaml` are stored under `augment.mine`. No Python class is called
+        # "mine", so `_target_` must say that the class is that of the parent.
         inherited = {"_target_": str(parent)} | inherited
     return inherited | values

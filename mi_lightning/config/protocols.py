@@ -112,7 +112,7 @@ class WithinSession(Split):
         if self.n_splits == 1 and not self.test_fraction and self.split != "chronological":
             raise ValueError(
                 "n_splits must be at least 2 for cross-validation. For a single split, also set "
-                "the share to test, as in protocol.test_fraction=0.2."
+                "the size of the test set, as in protocol.test_fraction=0.2."
             )
         return self
 

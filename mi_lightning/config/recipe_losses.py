@@ -27,17 +27,19 @@ def describe_lost_settings(
 
     Args:
         group: The part of the config that the later argument replaced, such as "preprocess".
-        recipes: The settings of `experiment=NAME` (a recipe), after those that it builds on.
+        recipes: The named sets of settings that `experiment=NAME` loaded. The last is NAME itself,
+            and the others are its parents.
         values: The merged config, as nested dicts.
         given_keys: The keys that were set after that argument, which are therefore not lost.
     """
-    choice = values["defaults"][group]  # such as ["live"]
+    choice = values["defaults"][group]  # what the later argument chose, such as ["live"]
     # A user who switches a group off expects to lose its settings.
     if group in _GROUPS_WITHOUT_NOTE or choice in ([], "none"):
         return []
     recipe_choices, recipe_values = _recipe_settings(group, recipes)
-    if group == "pretrain" and choice in ("decoder", "starter"):
-        recipe_values.pop("pretrain.epochs", None)  # A saved decoder is already pre-trained.
+    starts_from_trained_decoder = group == "pretrain" and choice in ("decoder", "starter")
+    if starts_from_trained_decoder:  # No pre-training runs, so its epochs are not missed.
+        recipe_values.pop("pretrain.epochs", None)
     lost = []
     if group in MULTI_CHOICE_GROUPS:
         lost += [name for name in recipe_choices if name not in (*choice, "none")]
@@ -48,20 +50,26 @@ def describe_lost_settings(
         return []
     shown_choice = choice[0] if group in MULTI_CHOICE_GROUPS and len(choice) == 1 else choice
     note = (
-        f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings, so the "
-        f"run does not use these: {format_list(lost)}."
+        f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings (the "
+        "recipe is the set of settings that experiment=NAME loads). So the run does not use "
+        f"these: {format_list(lost)}."
     )
     if group == "preprocess" and "live" in choice:
-        note += " To make the recipe's own filters causal, use preprocess.causal=true instead."
+        note += (
+            " To keep the recipe's steps and only make their filters causal, use "
+            "preprocess.causal=true instead."
+        )
     return [note]
 
 
 def _recipe_settings(
     group: str, recipes: Sequence[SettingsLayer]
 ) -> tuple[list[str], dict[str, Any]]:
-    """Return what `recipes` (named sets of settings) choose and set in one part of the config.
+    """Return the chosen names and the values that `recipes` give for one part of the config.
 
-    For `group="augment"`, an example is `(["sr"], {"augment.sr.segments": 4})`.
+    A recipe is a named set of settings. Suppose that it contains `augment=shift` and
+    `augment.shift.seconds=0.1`. Then the result for `group="augment"` is `(["shift"],
+    {"augment.shift.seconds": 0.1})`.
     """
     choices: list[str] = []
     values: dict[str, Any] = {}

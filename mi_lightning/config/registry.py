@@ -81,26 +81,27 @@ class Registry:
             UserError: If it does not exist, cannot be imported or does not derive from the required
                 base class.
         """
-        if self.base is None:
+        if self.base is None:  # This is the registry of users' estimators, which has no built-ins.
             return import_callable(name)
         if is_import_path(name):
-            return import_class(name, import_class(self.base), self.base_description)
-        class_name = self._builtin(name).name
+            required_base = import_class(self.base)
+            return import_class(name, required_base, self.base_description)
+        class_name = self._describe_builtin_class(name).name
         return import_class(f"mi_lightning.{catalog.PACKAGES[self.kind]}.{name}.{class_name}")
 
     def check_builtin_keys(self, name: str, arguments: Iterable[str], key_prefix: str) -> None:
         """Refuse an unknown built-in class or an unknown argument, without importing the class.
 
         A user's Python class is not checked here, because it would have to be imported.
-        `key_prefix`, such as "model", starts the keys in error messages.
+        `key_prefix` is where the arguments are in the config, such as "model", for error messages.
         """
         if not is_import_path(name):
-            refuse_unknown_keys(arguments, self._builtin(name).arguments, key_prefix)
+            refuse_unknown_keys(arguments, self._describe_builtin_class(name).arguments, key_prefix)
 
     def check_keys(self, name: str, arguments: Iterable[str], key_prefix: str) -> None:
         """Import the class `name`, and refuse any of `arguments` that it does not take.
 
-        `key_prefix`, such as "model", starts the keys in error messages.
+        `key_prefix` is where the arguments are in the config, such as "model", for error messages.
         """
         self.check_builtin_keys(name, arguments, key_prefix)
         signature = _constructor_signature(self.find(name))
@@ -115,10 +116,10 @@ class Registry:
     def complete(self, name: str, arguments: Arguments, key_prefix: str) -> Arguments:
         """Check the arguments of the class `name`, and return them with its defaults added.
 
-        Two kinds of default are not added. One is a value that cannot be written in YAML. The other
-        is a default that is inherited through `**kwargs`, because the subclass may change it.
+        A default is not added if it cannot be written in YAML. Nor are the defaults of a base class
+        added, if a user's class only passes `**kwargs` on to that base class.
 
-        `key_prefix`, such as "model", starts the keys in error messages.
+        `key_prefix` is where the arguments are in the config, such as "model", for error messages.
 
         Raises:
             UserError: If an argument is unknown, missing or invalid.
@@ -126,6 +127,7 @@ class Registry:
         self.check_keys(name, arguments, key_prefix)
         cls = self.find(name)
         schema = _argument_schema(cls, is_import_path(name), self.arguments_from_data)
+        # The schema's fields have a prefix, so that they cannot clash with pydantic's own names.
         values = {
             field.removeprefix(_FIELD_PREFIX): _as_storable(value)
             for field, value in validate(schema, arguments, key_prefix)
@@ -145,19 +147,22 @@ class Registry:
         """Return the arguments from an old saved config, without a base class's default values.
 
         A user's class may forward `**kwargs` to its base class. Earlier releases then saved the
-        base class's defaults in the config, but did not pass them to the constructor. Passing them
-        now could change how the class behaves.
+        base class's defaults in the config, but did not pass them to the constructor. They must not
+        be passed now either, because they would overrule `kwargs.setdefault(...)` in that class.
         """
         if not is_import_path(name):
             return arguments
         cls = self.find(name)
         parameters = _constructor_signature(cls).parameters
         inherited_keys = _inherited_arguments(cls)
-        return {
-            key: value
-            for key, value in arguments.items()
-            if key not in inherited_keys or _as_storable(parameters[key].default) != value
-        }
+        kept = {}
+        for key, value in arguments.items():
+            is_inherited_default = (
+                key in inherited_keys and _as_storable(parameters[key].default) == value
+            )
+            if not is_inherited_default:
+                kept[key] = value
+        return kept
 
     def has_argument(self, name: str, argument: str) -> bool:
         """Return whether the constructor of the class `name` has an argument called `argument`."""
@@ -192,12 +197,14 @@ class Registry:
             ) from error
 
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
-        """Return those of the config's `arguments` that the user's class `cls` must be given.
+        """Return the keyword arguments with which to call the constructor of a user's class `cls`.
 
-        A value is omitted if it equals the default in the signature of `cls` itself. The keys in
-        `reserved_keys` are read by mi-lightning itself, and are omitted unless `cls` lists them.
+        These are the config's `arguments`, except for two kinds:
+
+        - An argument that equals its default in `cls.__init__` need not be passed.
+        - A key in `reserved_keys` is meant for mi-lightning, unless `cls` has such an argument.
         """
-        parameters = _constructor_signature(cls).parameters
+        parameters = _constructor_signature(cls).parameters  # includes the base classes' arguments
         passed = {}
         for key, value in arguments.items():
             if key not in parameters:
@@ -205,12 +212,13 @@ class Registry:
                     passed[key] = value  # It goes into `**kwargs`.
                 continue
             default = parameters[key].default
-            if _as_storable(default) != value:
+            equals_default = _as_storable(default) == value
+            if not equals_default:
                 passed[key] = value
             elif key in _inherited_arguments(cls):
-                # This is the default of a base class, and `cls` might use another if it gets none.
-                # `default` equals `value`, but still has its tuples, which YAML turns into lists.
-                passed[key] = default
+                # The default is only that of a base class. It must be passed, because `cls` may
+                # otherwise choose another value, as with `kwargs.setdefault(key, ...)`.
+                passed[key] = default  # Unlike `value`, this has not had tuples turned into lists.
         return passed
 
     def build_all(self, parts: dict[str, Arguments], **data: Any) -> dict[str, Any]:
@@ -231,8 +239,11 @@ class Registry:
         keys = sorted(built, key=lambda key: getattr(type(built[key]), "order", _DEFAULT_ORDER))
         return {key: built[key] for key in keys}
 
-    def _builtin(self, name: str) -> catalog.ClassSource:
-        """Return what the source code says about the built-in `name`, or raise a UserError."""
+    def _describe_builtin_class(self, name: str) -> catalog.ClassSource:
+        """Return the file, class name and arguments of a built-in class such as `eegnet`.
+
+        The class is not imported. A UserError is raised if no built-in class has this `name`.
+        """
         classes = catalog.builtin_classes(self.kind)
         if name not in classes:
             raise UserError(f"Unknown {self.kind} '{name}'. {suggestion(name, classes)}")
@@ -264,29 +275,23 @@ class NetworkRegistry(Registry):
         """Raise a UserError if the network `name` does not accept one of the `arguments`.
 
         A Python class with a `from_pretrained` method also accepts `pretrained`, which says where
-        its weights are. `key_prefix`, such as "model", starts the keys in error messages.
+        its weights are. `key_prefix` is where the arguments are in the config, such as "model".
         """
+        # Under `LOADED_KEY`, a saved decoder stores what it needs to rebuild such a network.
         loading_keys = (PRETRAINED, LOADED_KEY) if self._can_load_weights(name) else ()
         super().check_keys(name, [key for key in arguments if key not in loading_keys], key_prefix)
 
     def complete(self, name: str, arguments: Arguments, key_prefix: str) -> Arguments:
-        """Return the checked arguments with their defaults, unless the network is pretrained.
+        """Check the arguments of the network `name`, and return them for the config.
 
-        A pretrained network gets no defaults, because the settings that were saved with its
-        weights take their place. `key_prefix`, such as "model", starts the keys in error messages.
+        An untrained network also gets its constructor's defaults. A network that is loaded with
+        `pretrained=LOCATION` does not, because the settings that were saved with its weights take
+        their place.
+
+        `key_prefix` is where the arguments are in the config, such as "model", for error messages.
         """
-        is_builtin = not is_import_path(name)  # A built-in network has no `from_pretrained`.
-        if is_builtin or PRETRAINED not in arguments:
+        if not self._has_key_for_loading(name, arguments, key_prefix):
             return super().complete(name, arguments, key_prefix)
-        if not self._can_load_weights(name):
-            signature = _constructor_signature(self.find(name))
-            is_ordinary_argument = PRETRAINED in signature.parameters or signature.has_kwargs
-            if is_ordinary_argument:
-                return super().complete(name, arguments, key_prefix)
-            raise UserError(
-                f"{key_prefix}.pretrained needs a class with a from_pretrained method, and {name} "
-                "has none. To start from one of your own decoders, use pretrain=decoder."
-            )
         weights_location = arguments[PRETRAINED]
         other_arguments = {key: value for key, value in arguments.items() if key != PRETRAINED}
         if weights_location is None:  # `pretrained=null` asks for an untrained network.
@@ -300,6 +305,27 @@ class NetworkRegistry(Registry):
         if folder.is_dir():  # A resumed run may have another working folder.
             weights_location = str(folder.absolute())
         return other_arguments | {PRETRAINED: weights_location}
+
+    def _has_key_for_loading(self, name: str, arguments: Arguments, key_prefix: str) -> bool:
+        """Return whether `arguments` has a key `pretrained` that is meant for `from_pretrained`.
+
+        This is False if the key is an ordinary argument of the network's constructor.
+
+        Raises:
+            UserError: If a user's class `name` can use that key in neither way.
+        """
+        is_builtin = not is_import_path(name)  # A built-in network has no `from_pretrained`.
+        if is_builtin or PRETRAINED not in arguments:
+            return False
+        if self._can_load_weights(name):
+            return True
+        signature = _constructor_signature(self.find(name))
+        if PRETRAINED in signature.parameters or signature.has_kwargs:
+            return False
+        raise UserError(
+            f"{key_prefix}.pretrained needs a class with a from_pretrained method, and {name} "
+            "has none. To start from one of your own decoders, use pretrain=decoder."
+        )
 
 
 NETWORKS = NetworkRegistry(
@@ -552,7 +578,8 @@ def _argument_schema(
 ) -> type[BaseModel]:
     """Return a pydantic model that validates the arguments of `cls`.
 
-    The `arguments_from_data`, such as `n_chans`, are omitted, because no config sets them.
+    Its defaults are later written into the run's config, except those marked `_NOT_STORABLE`. The
+    `arguments_from_data`, such as `n_chans`, are omitted, because no config sets them.
     """
     fields: dict[str, Any] = {}
     for key, parameter in _constructor_signature(cls).parameters.items():
@@ -564,7 +591,7 @@ def _argument_schema(
         if is_user_class:
             hint = _lenient_hint(hint, default)
             if key in _inherited_arguments(cls):
-                # `cls` may replace its base class's default, so that must not go into the config.
+                # This default belongs to a base class, and `cls` may really use another value.
                 default = _NOT_STORABLE
         fields[_FIELD_PREFIX + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)

@@ -12,31 +12,32 @@ _RECIPES_THAT_HAD_VALIDATION = ("cltnet_2a_loso", "cltnet_2b_loso")
 _EARLIER_VAL_FRACTION = 0.3
 
 
-def read_compatible_recipe(name: str, user_layers: Sequence[SettingsLayer]) -> SettingsLayer:
-    """Read the settings that `experiment=NAME` chooses, in a version that suits the user's own.
+def read_compatible_recipe(name: str, user_sources: Sequence[SettingsLayer]) -> SettingsLayer:
+    """Read the recipe (a named set of settings) that `experiment=NAME` chooses.
 
-    If the user's settings work only with an earlier version of the recipe, this returns the earlier
-    version and logs a warning.
+    Some recipes have changed since an earlier release. If the user has set a key that works only
+    with the earlier version, this returns that version and logs a warning.
 
     Args:
         name: A choice of `experiment`, or a YAML file's path.
-        user_layers: The settings from each of the user's files, and from the overrides.
+        user_sources: The settings from each of the user's files, and from the command line.
     """
-    user_values = {key: value for layer in user_layers for key, value in layer.values.items()}
-    chosen_groups = {group for layer in user_layers for group in layer.choices}
+    user_values = {key: value for source in user_sources for key, value in source.values.items()}
+    # A choice such as `model=eegnet` replaces that whole part (group) of the recipe.
+    replaced_groups = {group for source in user_sources for group in source.choices}
     # In an earlier release, a user could set keys of the third model of `recommended`.
-    uses_recipe_ensemble = "model.members" not in user_values and "model" not in chosen_groups
+    uses_recipe_ensemble = "model.members" not in user_values and "model" not in replaced_groups
     sets_third_member = any(key.startswith("model.members.2.") for key in user_values)
     if name == "recommended" and uses_recipe_ensemble and sets_third_member:
         log.warning(
             "You have set a key under model.members.2, the third model of the ensemble. Such keys "
-            "exist only in the earlier recipe recommended_v1. So this run uses "
-            "experiment=recommended_v1 in place of experiment=recommended. You need to do nothing."
+            "work only with the earlier version of experiment=recommended, which had other models. "
+            "So this run uses that version, experiment=recommended_v1. No action is needed."
         )
         return read_recipe("recommended_v1")
     recipe = read_recipe(name)
     uses_recipe_val_fraction = (
-        "protocol.val_fraction" not in user_values and "protocol" not in chosen_groups
+        "protocol.val_fraction" not in user_values and "protocol" not in replaced_groups
     )
     if (
         name in _RECIPES_THAT_HAD_VALIDATION
@@ -44,8 +45,9 @@ def read_compatible_recipe(name: str, user_layers: Sequence[SettingsLayer]) -> S
         and _needs_validation(user_values)
     ):
         log.warning(
-            f"Your settings need validation trials, but the recipe {name} has none. So this run "
-            f"uses protocol.val_fraction={_EARLIER_VAL_FRACTION}. You need to do nothing."
+            f"Your settings need validation trials, but experiment={name} sets no trials aside "
+            f"for validation. So this run uses protocol.val_fraction={_EARLIER_VAL_FRACTION}. No "
+            "action is needed."
         )
         recipe.values["protocol.val_fraction"] = _EARLIER_VAL_FRACTION
     return recipe

@@ -155,10 +155,10 @@ class Config(Section):
 
     @property
     def lost_settings_notes(self) -> list[str]:
-        """Notes on settings that the user lost by overriding a part of `experiment=NAME`.
+        """Notes on the settings from `experiment=NAME` that a later argument has discarded.
 
-        NAME is a recipe, which is a named set of settings. For example, `experiment=imagery
-        preprocess=live` loses the preprocessing steps of `imagery`.
+        NAME is a recipe, which is a named set of settings. For example, in `experiment=imagery
+        preprocess=live`, the second argument discards the preprocessing steps of `imagery`.
         """
         return self._composition.recipe_notes
 
@@ -228,10 +228,11 @@ class Config(Section):
     def _check_groups_agree(self) -> Self:
         """Refuse conflicts between sections of the config, such as `optim` and `trainer`."""
         if self.protocol.name == "final" and self.uses_unlabelled:
+            name = self._first_transductive_objective()
             raise ValueError(
-                "protocol=final has no test trials, but an objective with transductive=true needs "
-                "their unlabelled signal for training. Choose another protocol, or set "
-                "objective.NAME.transductive=false for that objective."
+                f"protocol=final has no test trials, but the loss term objective.{name} trains on "
+                "the unlabelled signal of the test trials. Choose another protocol, or set "
+                f"objective.{name}.transductive=false."
             )
         self._check_validation_trials()
         if self.optim.snapshots and self.trainer.max_epochs < self.optim.period:
@@ -244,6 +245,10 @@ class Config(Section):
         self._check_pretraining_on_others()
         self._check_calibration()
         return self
+
+    def _first_transductive_objective(self) -> str:
+        """Return the name of the first loss term that trains on the unlabelled test trials."""
+        return next(name for name, values in self.objective.items() if values.get("transductive"))
 
     def _check_validation_trials(self) -> None:
         """Refuse settings that need validation trials, if `protocol.val_fraction` is 0."""
@@ -272,8 +277,9 @@ class Config(Section):
         if self.sweep and self.sweep.storage and self.sweep.storage.startswith("sqlite"):
             raise ValueError(
                 "launcher=slurm runs on several hosts, and they cannot share the SQLite file in "
-                "sweep.storage. Remove sweep.storage to use the default journal file, or set it "
-                "to another journal file's path or to a PostgreSQL URL."
+                "sweep.storage. Remove sweep.storage, so that the search is recorded in a plain "
+                "log file that they can share. Or set it to a path for that log file, or to a "
+                "PostgreSQL URL."
             )
 
     def _check_pretraining_on_others(self) -> None:
@@ -297,9 +303,9 @@ class Config(Section):
         if n_trials and self.protocol.name in ACROSS_SUBJECTS:
             raise ValueError(
                 f"protocol={self.protocol.name} trains on none of the tested person's trials, so "
-                "it cannot use protocol.calibration_trials. Remove that key. Or, to train on the "
-                "other people and then calibrate, set pretrain=others with protocol=cross_session "
-                "or protocol=within_session."
+                "it cannot use protocol.calibration_trials. Remove that key. If you do want to "
+                "calibrate on each person, use protocol=cross_session or protocol=within_session. "
+                "Then add pretrain=others to pre-train on the other people first."
             )
         if self.has_zero_calibration_trials:
             self._check_zero_calibration_trials()
@@ -312,18 +318,22 @@ class Config(Section):
         if not self.pretrain or cannot_use_decoder:
             raise ValueError(
                 "protocol.calibration_trials=0 trains nothing on the tested person, so it needs "
-                "something to start from: a model that is trained on other data. Add "
-                "pretrain=others or pretrain=datasets. A network can also use pretrain=decoder or "
-                "pretrain=starter."
+                "something to start from. Add pretrain=others to train on the other people, or "
+                "pretrain=datasets to train on other data sets. A neural network can also start "
+                "from a decoder that you saved (pretrain=decoder), or from the one that comes with "
+                "mi-lightning (pretrain=starter)."
             )
-        weights_members_by_validation_score = bool(self.model.get("sharpness"))
-        if weights_members_by_validation_score or self.uses_unlabelled:
+        conflict = "protocol.calibration_trials=0 allows no training on the tested person."
+        if self.model.get("sharpness"):
             raise ValueError(
-                "protocol.calibration_trials=0 allows no training on the tested person. Two "
-                "settings conflict with that. model.sharpness weights an ensemble's models on that "
-                "person's validation trials, and an objective with transductive=true trains on "
-                "that person's unlabelled signal. Set model.sharpness=0 or remove that objective, "
-                "whichever you use."
+                f"{conflict} But model.sharpness needs validation trials from that person, to give "
+                "more weight to the better models of the ensemble. Set model.sharpness=0."
+            )
+        if self.uses_unlabelled:
+            name = self._first_transductive_objective()
+            raise ValueError(
+                f"{conflict} But the loss term objective.{name} trains on that person's unlabelled "
+                f"signal. Remove {name} from the objective list."
             )
 
 

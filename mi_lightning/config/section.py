@@ -118,20 +118,23 @@ def _locate_error(root: type[BaseModel], details: ErrorDetails, key_prefix: str)
     """
     path = [key_prefix] if key_prefix else []
     section, field = root, None
-    possible_sections = [root]  # the classes that the value at `path` may have
+    possible_classes = [root]  # the pydantic classes that the value at `path` may have
     for part in details["loc"]:
-        if len(possible_sections) > 1:
-            selected = [one for one in possible_sections if part in _names_that_select(one)]
-            if selected:  # This part is not a key. It selects one of the classes, as "files" does.
-                possible_sections = selected
+        # Skip a part that is no key, but says which class was tried, as "files" does.
+        if len(possible_classes) > 1:
+            named_classes = [cls for cls in possible_classes if part in _accepted_names(cls)]
+            if named_classes:
+                possible_classes = named_classes
                 continue
-        if not possible_sections and _TYPE_NAME.search(str(part)):  # such as "int" or "list[str]"
+        # Skip a part that says which plain type was tried, such as "int" or "list[str]".
+        if not possible_classes and _TYPE_NAME.search(str(part)):
             continue
+        # This part is a real key, or an index into a list. For a key, go one level deeper.
         path.append(str(part))
-        if possible_sections and isinstance(part, str):  # Any other part is a list's index.
-            section = possible_sections[0]
+        if possible_classes and isinstance(part, str):
+            section = possible_classes[0]
             field = _fields_by_key(section).get(part)
-            possible_sections = list(_sections_in(field.annotation)) if field else []
+            possible_classes = list(_sections_in(field.annotation)) if field else []
     return _ErrorLocation(path, section, field)
 
 
@@ -152,9 +155,9 @@ def _describe_error(root: type[BaseModel], details: ErrorDetails, key_prefix: st
             return f"{key} is needed: set {key}=..."
         case "union_tag_not_found":  # The key that selects the class, such as `name`, is missing.
             return (
-                f"The {key} settings do not say which built-in choice they are based on. In your "
-                f"file in conf/{key}/, start with 'extends: CHOICE'. `mi-lightning list {key}` "
-                "shows the choices."
+                f"Your file in conf/{key}/ must say which built-in {key} settings it changes. It "
+                "should start with 'extends: CHOICE', where CHOICE is one of the names that "
+                f"`mi-lightning list {key}` shows."
             )
         case "literal_error" | "union_tag_invalid":  # The value is not one of the allowed words.
             given = context.get("tag", details["input"])
@@ -173,13 +176,14 @@ def _describe_error(root: type[BaseModel], details: ErrorDetails, key_prefix: st
 
 
 def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
-    """Return advice for an unknown key.
+    """Return advice for an unknown key. There are three cases.
 
-    There are three cases. The user forgot the group (`lr` for `optim.lr`), the key belongs to
-    another choice (`data.pattern` without `data=files`), or the key is misspelt.
+    - The user left out the start of the key, as in `lr` for `optim.lr`.
+    - The key needs another option. For example, `data.pattern` exists only with `data=files`.
+    - The key is misspelt.
     """
     *parents, key = location.path
-    valid_keys = suggestion(key, location.section.model_fields)
+    spelling_hint = suggestion(key, location.section.model_fields)
     if not parents:
         # For example, `epochs` may stand for `trainer.max_epochs`.
         full_keys = [
@@ -196,49 +200,50 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
         if choices_with_key:
             return (
                 f"This key exists only for {parents[0]}={format_list(choices_with_key)}. "
-                f"{valid_keys}"
+                f"{spelling_hint}"
             )
-    return valid_keys
+    return spelling_hint
 
 
 def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
-    """Return every key under `group` in the config class `root`, with the choices that accept it.
+    """Return every key under the top-level key `group`, with the options that accept it.
 
-    For example, in the group "launcher", the key "partition" maps to `["slurm"]`, because only the
-    choice `launcher=slurm` accepts `launcher.partition`.
+    For example, with `group="launcher"`, the key "partition" maps to `["slurm"]`, because only
+    `launcher=slurm` accepts `launcher.partition`. `root` is the pydantic class of the config.
     """
     field = root.model_fields.get(group)
     if field is None or group == "paper":  # `paper` holds published results, and no settings.
-        section_classes = []
+        pydantic_classes = []
     else:
-        section_classes = list(_sections_in(field.annotation))  # such as [Local, Slurm]
+        pydantic_classes = list(_sections_in(field.annotation))  # such as [Local, Slurm]
     choices_by_key: dict[str, list[str]] = {
-        key: [] for section_class in section_classes for key in section_class.model_fields
+        key: [] for cls in pydantic_classes for key in cls.model_fields
     }
     if group == "model":  # A model's keys are the arguments of its constructor.
         for model_name, model_class in builtin_classes_in_group(group).items():
             for key in model_class.arguments:
                 choices_by_key.setdefault(key, []).append(model_name)
-    if not section_classes or group not in groups():
-        return choices_by_key
-    for choice in choices(group):
-        for section_class in _sections_for_choice(group, choice, section_classes):
-            for key in section_class.model_fields:
-                choices_by_key[key].append(choice)
+    # Some top-level keys, such as `tracking`, have no named options to choose from.
+    if pydantic_classes and group in groups():
+        for choice in choices(group):
+            for cls in _classes_for_choice(group, choice, pydantic_classes):
+                for key in cls.model_fields:
+                    choices_by_key[key].append(choice)
     return choices_by_key
 
 
-def _sections_for_choice(
-    group: str, choice: str, section_classes: list[type[BaseModel]]
+def _classes_for_choice(
+    group: str, choice: str, candidates: list[type[BaseModel]]
 ) -> list[type[BaseModel]]:
-    """Return those of the pydantic `section_classes` that hold the settings of `group=choice`.
+    """Return the pydantic classes that validate the settings of an option such as `launcher=slurm`.
 
-    For example, `data=bci2a` sets `data.source=moabb`, so the result is `[Moabb]`. In the other
-    groups, the key `name` selects the class.
+    In that example, `group` is "launcher", `choice` is "slurm" and `candidates` is `[Local,
+    Slurm]`. The result is `[Slurm]`.
     """
-    defaults = preset(group, choice)
-    selecting_name = defaults.get("source", defaults.get("name"))
-    return [section for section in section_classes if selecting_name in _names_that_select(section)]
+    default_values = preset(group, choice)  # from a file such as conf/launcher/slurm.yaml
+    # Each class accepts only certain values of the key `name`. For data, that key is `source`.
+    name = default_values.get("source", default_values.get("name"))
+    return [cls for cls in candidates if name in _accepted_names(cls)]
 
 
 def _fields_by_key(section: type[BaseModel]) -> dict[str, FieldInfo]:
@@ -254,7 +259,7 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections_in(argument)
 
 
-def _names_that_select(section: type[BaseModel]) -> list[Any]:
+def _accepted_names(section: type[BaseModel]) -> list[Any]:
     """Return the values that the pydantic class `section` allows for its key `source` or `name`.
 
     Pydantic selects the class by that value. For example, `launcher.name=slurm` selects the class

@@ -25,8 +25,8 @@ def _require_target(spec: Any) -> Any:
     if not isinstance(spec, dict) or "_target_" not in spec:
         raise ValueError(
             "this setting must name a Python class. Write its import path as _target_, followed by "
-            "its "
-            "arguments, as in {_target_:torch.optim.SGD,momentum:0.9}."
+            "its arguments. An optimiser looks like {_target_:torch.optim.SGD,momentum:0.9}, and "
+            "a scheduler like {_target_:torch.optim.lr_scheduler.StepLR,step_size:10}."
         )
     return spec
 
@@ -215,10 +215,10 @@ class FromSubjects(FineTuning):
         """Refuse `pretrain.calibration_trials` with `pretrain=pooled`, which uses all trials."""
         if self.name == "pooled" and self.calibration_trials:
             raise ValueError(
-                "pretrain.calibration_trials limits how many trials of the tested subject are "
-                "used for training. But pretrain=pooled pre-trains on all of that subject's "
-                "training trials. Set pretrain=others, which pre-trains only on the other "
-                "subjects, or remove pretrain.calibration_trials."
+                "pretrain.calibration_trials lets the model see only a few trials of the tested "
+                "subject. pretrain=pooled would break that limit, because it pre-trains on every "
+                "subject, including the tested one. Set pretrain=others to leave that subject out, "
+                "or remove pretrain.calibration_trials."
             )
         return self
 
@@ -257,10 +257,12 @@ class FromStarter(FineTuning):
 def _resolve_data_choices(entries: Any) -> Any:
     """Return the complete `data` settings for each entry of `pretrain.data`.
 
-    An entry is either the name of a data set, such as `bci2a`, or a mapping such as
-    `{extends: bci2a, subjects: [1]}`, which changes some of that data set's settings. A mapping
-    with neither the key `extends` nor the key `source` describes the user's own files, as
-    `data=files` does.
+    An entry has one of these forms:
+
+    - The name of a data set, such as `bci2a`.
+    - A data set with some changed settings, such as `{extends: bci2a, subjects: [1]}`.
+    - The settings for the user's own files, such as `{path: recordings}`.
+    - Settings that are already complete, as in a saved config. The key `source` marks these.
     """
     if not isinstance(entries, list):
         entries = [entries]
@@ -269,6 +271,7 @@ def _resolve_data_choices(entries: Any) -> Any:
         keys = dict(entry) if isinstance(entry, dict) else {"extends": entry}
         if "source" not in keys:
             keys = preset("data", str(keys.pop("extends", "files"))) | keys
+        # A data set's `defaults` suggest a protocol and so on, which pre-training does not use.
         resolved.append({key: value for key, value in keys.items() if key != "defaults"})
     return resolved
 

@@ -92,14 +92,20 @@ def edited_modules(before: dict[str, str], now: dict[str, str]) -> list[str]:
 
 
 def _compute_digests(path: str) -> CodeDigests:
-    """Import the class or function at an import path, and compute the digests of its code."""
+    """Import the class or function at an import path, and compute the digests (hashes) of its code.
+
+    The combined digest covers the code in memory, the source files of the user's modules, and the
+    installed packages that they import.
+    """
     cls = import_callable(path)
+    # 1. Hash the code as it is in memory.
     hasher = LoadedCodeHasher(_is_user_module)
     try:
         digest_parts, is_code_readable = [hasher.digest(cls)], True
     except Exception:  # A user's object can raise anything when it is examined.
         digest_parts, is_code_readable = [], False
 
+    # 2. Hash the user's source files, and the values that the code reads from those modules.
     bases = cls.__mro__ if isinstance(cls, type) else ()
     # The module in `path` is included even if it only imports the class from another module.
     modules = {
@@ -117,11 +123,12 @@ def _compute_digests(path: str) -> CodeDigests:
         except Exception:
             is_code_readable = False
 
-    # A class from an installed package is not among `files`, but its own module still counts.
+    # 3. Cover the installed packages. If `cls` itself is from such a package, `files` lacks the
+    # file that defines it, so that file is hashed here.
     own_file = module_file(cls.__module__)
-    if own_file and cls.__module__ not in files and not _is_dependency(cls.__module__):
+    if own_file and cls.__module__ not in files and not _is_main_library(cls.__module__):
         sources[cls.__module__] = source_digest(own_file)
-    digest_parts += [_installation_stamp(package) for package in sorted(packages)]
+    digest_parts += [_describe_installation(package) for package in sorted(packages)]
     if is_code_readable:
         digest = _hash([path, sorted(sources.items()), digest_parts])
     else:  # An edit could go unnoticed, so a random digest prevents the reuse of cached results.
@@ -133,19 +140,19 @@ _cached_digests = cache(_compute_digests)
 
 
 def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_module: str) -> str:
-    """Hash the values, such as `helpers.SCALE`, that a user's code reads from their other modules.
+    """Hash the values, such as `helpers.SCALE`, that a user's class reads from other modules.
 
     Args:
-        hasher: It has already hashed that code, so it knows which names appear in it.
-        modules: The names of the user's modules that the code imports.
-        own_module: The module that contains the code. It is skipped, because its values were hashed
-            together with the code.
+        hasher: The hasher that has hashed the class, and so knows which names the class uses.
+        modules: The names of the user's modules that the class imports.
+        own_module: The module that defines the class. It is skipped, because its values were hashed
+            together with the class.
 
     Returns:
         The names and digests of those values, as one string.
     """
-    # Import now the modules that the code imports only inside its functions. Otherwise the digest
-    # could change after those functions have run.
+    # Import now the modules that the class imports only inside its methods. Otherwise the digest
+    # could change after those methods have run.
     for module in modules & hasher.mentioned_names:
         with suppress(ImportError):
             import_module(module)
@@ -169,7 +176,7 @@ def follow_imports(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]
     pending = sorted(modules)
     while pending:
         module = pending.pop()
-        if module in visited or _is_dependency(module):
+        if module in visited or _is_main_library(module):
             continue
         visited.add(module)
         file = module_file(module)
@@ -205,7 +212,7 @@ def _imported_names(module: str, file: Path) -> Iterator[str]:
             yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
-def _is_dependency(module: str) -> bool:
+def _is_main_library(module: str) -> bool:
     """Return whether a module is part of mi-lightning or of one of its main dependencies."""
     return module.partition(".")[0] in _DEPENDENCIES
 
@@ -215,7 +222,7 @@ def _is_user_module(module: str) -> bool:
 
     This is False for mi-lightning, the standard library and installed packages.
     """
-    if _is_dependency(module):
+    if _is_main_library(module):
         return False
     top_level = module.partition(".")[0]
     has_stdlib_name = top_level in sys.stdlib_module_names
@@ -251,7 +258,7 @@ def _find_origin(module: str) -> str | None:
     return spec.origin if spec else None
 
 
-def _installation_stamp(package: str) -> str:
+def _describe_installation(package: str) -> str:
     """Return text that changes when a package is installed again, even in the same version."""
     file = module_file(package)
     return f"{package} {file.stat().st_size} {file.stat().st_mtime_ns}" if file else package
