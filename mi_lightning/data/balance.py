@@ -17,9 +17,11 @@ MAX_EXCESS_SHARE = 0.2
 def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
     """Return a note that lists the sessions in which one class dominates.
 
-    `align_causal` whitens each trial with the mean covariance of the session up to that trial. So
-    this function measures, after every trial, each class's share of the trials so far. It averages
-    those shares over the last three quarters of the session.
+    The preprocessing step `align_causal` whitens each trial with the mean covariance of the session
+    so far. If most trials so far have one class, that removes the pattern of this class too.
+
+    So this function measures, after every trial, each class's share of the trials so far. It
+    averages those shares over the last three quarters of the session.
 
     Args:
         table: The `subject`, `session` and `label` of the decoded trials, in the order of decoding.
@@ -39,9 +41,10 @@ def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
         return []
     return [
         f"In {format_list(unbalanced, 4)} the classes are unbalanced, or many trials of one class "
-        "follow each other. The align_causal step then mistakes part of the class difference for "
-        "drift and removes it, which lowers the accuracy. To reduce this effect, train with "
-        "preprocess.align_causal.prior=20 adapt=none. The first setting slows the alignment to a "
-        "new session, and the second stops the model from adapting. To avoid the effect "
-        "completely, use the align step instead of align_causal."
+        "follow each other. The align_causal step corrects for drift during a session. Here it "
+        "mistakes part of the class difference for drift and removes it, which lowers the "
+        "accuracy. To reduce this effect, train with two settings: "
+        "preprocess.align_causal.prior=20 makes the correction slower, and adapt=none stops the "
+        "model from adapting. To avoid the effect completely, replace align_causal by the align "
+        "step, which does not change during a session."
     ]

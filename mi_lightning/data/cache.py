@@ -144,13 +144,16 @@ def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
     arrays = {}
     for name, shape in metadata["shapes"].items():
         with (folder / name).open("rb") as file:
-            # While the array is mapped, this lock stops `_evict_old_entries` from deleting it.
-            # If the file system has no locks, that function cannot delete anything either.
+            # This lock stops `_evict_old_entries` from deleting the array. It outlasts the `with`
+            # block, because the memory map keeps the file open. If the file system has no locks,
+            # that function cannot delete anything either.
             with suppress(OSError):
                 _lock_file(file, exclusive=False)
             arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
     table = pd.DataFrame(metadata["table"])
-    trial_hash_bytes = np.frombuffer(bytes.fromhex(metadata["digests"]), np.uint8)
+    data_set_hash = metadata["digest"]  # shows whether any raw recording has changed
+    raw_excerpt_hashes = np.array(metadata["fingerprints"], np.int64)  # find copied trials
+    trial_hashes = np.frombuffer(bytes.fromhex(metadata["digests"]), np.uint8)  # identify trials
     return Trials(
         x=arrays["x"],
         eog=arrays.get("eog"),
@@ -160,9 +163,9 @@ def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
         classes=tuple(metadata["classes"]),
         sfreq=metadata["sfreq"],
         tmin=metadata["tmin"],
-        digest=metadata["digest"],  # one hash of all the raw recordings
-        fingerprints=np.array(metadata["fingerprints"], np.int64),  # to detect copied trials
-        signal_digests=trial_hash_bytes.reshape(-1, TRIAL_DIGEST_BYTES),  # one hash for each trial
+        digest=data_set_hash,
+        fingerprints=raw_excerpt_hashes,
+        signal_digests=trial_hashes.reshape(-1, TRIAL_DIGEST_BYTES),
         notes=tuple(metadata["notes"]),
     )
 

@@ -39,16 +39,16 @@ class Conversion:
     out_of_reach: list[str]
 
     def describe(self) -> str:
-        """Return a clause for a note, such as 'copies the shared channels C3, C4'."""
+        """Return a clause for a note, such as 'keeps the recorded channels C3, C4'."""
         clauses = []
         if self.shared:
-            clauses.append(f"copies the shared channels {format_list(self.shared, 8)}")
+            clauses.append(f"keeps the recorded channels {format_list(self.shared, 8)}")
         if self.interpolated:
-            clauses.append(f"interpolates {format_list(self.interpolated, 8)} with MNE")
+            clauses.append(f"interpolates the missing {format_list(self.interpolated, 8)} with MNE")
         if self.out_of_reach:
             clauses.append(
-                f"sets {format_list(self.out_of_reach, 8)} to zero, because no electrode is near "
-                "enough to interpolate from"
+                f"sets the missing {format_list(self.out_of_reach, 8)} to zero, because no "
+                "electrode is near enough to interpolate from"
             )
         return ", and ".join(clauses)
 

@@ -122,8 +122,8 @@ def flat_channel_notes(
     if affected:
         notes.append(
             f"these channels are flat in {len(affected)} trial(s): "
-            f"{format_list(names[sometimes_flat.any(axis=0)])}, at {format_list(affected, 5)}. "
-            "That is where the trials are in the recording. These trials are kept."
+            f"{format_list(names[sometimes_flat.any(axis=0)])}. This happens at "
+            f"{format_list(affected, 5)}. No trial is dropped for this reason."
         )
     return notes
 
@@ -143,9 +143,12 @@ def missing_samples_note(is_missing: np.ndarray, channels: Sequence[str], sfreq:
         location += f" of trial {first[0] + 1}"
     is_affected = is_missing.any(axis=-1).reshape(-1, len(channels)).any(axis=0)
     affected = np.array(channels)[is_affected]
+    n_missing = is_missing.sum()
+    if n_missing == 1:
+        return f"1 sample is NaN or infinite. It is in {location}."
     return (
-        f"{is_missing.sum()} sample(s) of {format_list(affected, 8)} are NaN or infinite, "
-        f"such as {location}."
+        f"{n_missing} samples of {format_list(affected, 8)} are NaN or infinite. One of them is in "
+        f"{location}."
     )
 
 

@@ -220,10 +220,11 @@ def _trial_end(recording: Recording, cue_index: int, config: Selection) -> float
         stored_trial_seconds = recording.signal.shape[-1] / recording.sfreq
         return recording.start + stored_trial_seconds  # `start` counts from the cue.
     duration = recording.cues[cue_index].duration
-    # Trials may differ in length if they are cut into windows, because all windows are equal.
+    # A model needs inputs of one length. So a trial can last for its own marked duration only if it
+    # is then cut into windows of a fixed length.
     if config.window and duration:
         return duration
-    return recording.seconds  # the data set's default end of a trial
+    return recording.default_tmax
 
 
 def _trial_location(recording: Recording, cue_index: int) -> str:
@@ -263,7 +264,9 @@ def _locate_trials(
         stride = round(config.stride * sfreq) if config.stride else window_length
         window_starts[index] = range(first, end - window_length + 1, stride)
     if not window_starts:
-        raise UserError(_no_trial_fits_message(recording, n_samples / sfreq, config, dropped))
+        raise UserError(
+            _trials_outside_signal_message(recording, n_samples / sfreq, config, dropped)
+        )
 
     # A tiny stride gives very many windows, so the memory is checked before they are listed.
     n_windows = sum(len(starts) for starts in window_starts.values())
@@ -278,10 +281,10 @@ def _locate_trials(
     return spans, notes
 
 
-def _no_trial_fits_message(
+def _trials_outside_signal_message(
     recording: Recording, seconds: float, config: Selection, locations: list[str]
 ) -> str:
-    """Return the error message for a recording in which no trial fits.
+    """Return the error message for a recording from whose signal no whole trial can be cut.
 
     `seconds` is the signal's duration, and `locations` says where the cues are, such as "12 s".
     """
@@ -289,11 +292,11 @@ def _no_trial_fits_message(
         contents = f"trials from {recording.start:g} to {recording.start + seconds:g} s"
     else:
         contents = f"{seconds:g} s of signal, with cues at {format_list(locations, 3)}"
-    tmax = _trial_end(recording, 0, config)
+    first_trial_end = _trial_end(recording, cue_index=0, config=config)
     return (
-        f"No trial from {config.tmin:g} to {tmax:g} s after the cue fits in {recording.origin}, "
-        f"which contains {contents}. Check data.tmin, data.tmax and data.window, which are in "
-        "seconds."
+        f"Cannot cut any trial from {config.tmin:g} to {first_trial_end:g} s after the cue. The "
+        f"recording ({recording.origin}) contains {contents}. Check data.tmin, data.tmax and "
+        "data.window, which are in seconds."
     )
 
 
@@ -344,9 +347,9 @@ def _drop_damaged_trials(
         notes.append(_dropped_trials_note(reason, dropped))
     if not kept:
         raise UserError(
-            f"{recording.origin} has no undamaged trial: {notes[0]} If one channel is faulty, list "
-            "only the other channels in data.channels. Otherwise cut the trials into windows, for "
-            "example with data.window=1, so that the undamaged windows are kept."
+            f"Every trial in {recording.origin} is damaged: {notes[0]} If one channel is faulty, "
+            "list only the other channels in data.channels. Otherwise cut the trials into windows, "
+            "for example with data.window=1, so that the good windows are kept."
         )
     locations = [_trial_location(recording, span.cue_index) for span in kept]
     return kept, notes + checks.flat_channel_notes(np.array(is_flat), channels, locations)
@@ -392,11 +395,11 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     short_intervals = _overlapping_intervals(recording, ends, config.tmin)
     if overrun_onsets:
         notes.append(
-            f"{len(overrun_onsets)} trial(s) run past the end of their label, which is the period "
-            "that the file marks with their class. Their cues are at "
-            f"{format_list(overrun_onsets, 3)}. The shortest of these periods lasts "
-            f"{min(overrun_durations):.3g} s. Lower data.tmax to that duration, so that each trial "
-            "contains only labelled signal."
+            f"{len(overrun_onsets)} trial(s) last longer than the file says that their events do. "
+            f"Their cues are at {format_list(overrun_onsets, 3)}, and the shortest event lasts "
+            f"{min(overrun_durations):.3g} s. If the imagery ends with the event, lower data.tmax "
+            "to that duration. If the events only mark the start of the imagery, no action is "
+            "needed."
         )
     elif short_intervals:
         notes.append(

@@ -86,16 +86,18 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
     rows = np.unique(np.linspace(0, len(trial) - 1, _MAX_CHANNELS).round().astype(int))
     x = np.nan_to_num(trial[rows].astype(np.float64), posinf=0, neginf=0)
     n_possible_starts = x.shape[1] - excerpt_length + 1
-    n_samples_needed = max(n_possible_starts + 1, 0)  # `np.diff` returns one value fewer.
+    # The steepness at a start is the change to the next sample, so one more sample is needed.
+    n_samples_needed = max(n_possible_starts + 1, 0)
     steepness = np.abs(np.diff(x[:, :n_samples_needed])).sum(0)
+    n_excerpts = FINGERPRINTS_PER_SET
     hashes = []
-    for start in np.argsort(-steepness, kind="stable")[:FINGERPRINTS_PER_SET]:
+    for start in np.argsort(-steepness, kind="stable")[:n_excerpts]:
         points = x[:, start : start + excerpt_length : stride]
         changes_direction = np.diff(np.sign(np.diff(points))) != 0
         if changes_direction.sum(1).max() >= _MIN_TURNS:
             order = np.argsort(points, kind="stable").astype(np.uint8)
             hashes.append(int.from_bytes(hashlib.sha256(order.tobytes()).digest()[:_HASH_BYTES]))
-    return hashes + [NO_FINGERPRINT] * (FINGERPRINTS_PER_SET - len(hashes))
+    return hashes + [NO_FINGERPRINT] * (n_excerpts - len(hashes))
 
 
 def has_known_fingerprint(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 _RATE_TOLERANCE = 0.05
 
 
-class _LocalGroup(NamedTuple):
+class _GroupInRecording(NamedTuple):
     """Identifies some trials of one recording that must stay together when the data is split.
 
     Attributes:
@@ -210,11 +210,7 @@ class _EntryWriter:
                 "The data contains no trials of the classes in data.events. Check that data.events "
                 "lists the markers that your recordings use."
             )
-        # `add` hashed the names of subjects and sessions with `_` for `/`. Names that would then
-        # be equal, such as `a/b` and `a_b`, stay as they are, so they are also hashed as they are.
-        clashing_names = self._table.replace_slashes()
-        for name in clashing_names:
-            self._data_set_hash.update(name.encode())
+        self._replace_slashes_in_names()
         labels = self._table.columns["label"]
         shapes = {"x": [len(labels), *first.x.shape[1:]]}
         if self._eog_matches and first.eog is not None:
@@ -222,16 +218,24 @@ class _EntryWriter:
         return {
             "shapes": shapes,
             "table": self._table.columns,
-            "fingerprints": self._table.fingerprints,  # to detect copied trials
-            "digests": "".join(self._table.trial_hashes),
+            "fingerprints": self._table.fingerprints,  # hashes of raw excerpts, to find copies
+            "digests": "".join(self._table.trial_hashes),  # one hash for each filtered trial
             "channels": self._channels,
             "classes": _class_names(self._config, labels),
             "sfreq": first.sfreq,
             "tmin": self._config.tmin,
-            "digest": self._data_set_hash.hexdigest(),
+            "digest": self._data_set_hash.hexdigest(),  # one hash for the whole data set
             "notes": self._notes.as_list(),
             "files": file_stamps(self._files),
         }
+
+    def _replace_slashes_in_names(self) -> None:
+        """Rename a subject, session or EEG run such as `a/b` to `a_b`, unless `a_b` also exists."""
+        unchanged_names = self._table.replace_slashes()
+        # The data set's hash must depend on the final names. So far, it has assumed that every
+        # slash will be replaced. Therefore the exceptions are added to it.
+        for name in unchanged_names:
+            self._data_set_hash.update(name.encode())
 
     def _append_samples(self, recording: Recording, trials: CutRecording) -> None:
         """Write the trials' EEG and EOG, after checking that they match the earlier trials."""
@@ -335,19 +339,24 @@ class _TrialTable:
     def _number_groups(self, recording: Recording, trials: CutRecording) -> list[int]:
         """Return each trial's group number, which is unique in the whole data set.
 
-        A group is a set of trials that must stay together when the data is split. It normally lies
-        within one recording. But recordings of one session that have the same non-empty text in
-        `group_scope` share the groups that their cues name.
+        A group is a set of trials that must stay together when the data is split, such as the
+        windows that were cut from one trial.
+
+        Each recording counts its own groups, so group 3 of two recordings normally gets two
+        different numbers here. But one file of cut trials can be read as several recordings. If
+        that file itself lists each trial's group, its group 3 must remain one group in a session.
         """
         recording_id = len(self.trial_hashes)  # No other recording starts at this row of the table.
+        shared_file = recording.group_scope  # the name of such a file, or else ""
         numbers = []
-        for group in _local_groups(recording, trials):
-            if recording.group_scope and group.is_from_cue_group:
-                owner: Hashable = (recording.subject, recording.session, recording.group_scope)
+        for group in _groups_in_recording(recording, trials):
+            is_listed_in_shared_file = bool(shared_file) and group.is_from_cue_group
+            if is_listed_in_shared_file:
+                group_id: Hashable = (recording.subject, recording.session, shared_file, group)
             else:
-                owner = recording_id
+                group_id = (recording_id, group)
             next_unused_number = len(self._group_numbers)
-            numbers.append(self._group_numbers.setdefault((owner, group), next_unused_number))
+            numbers.append(self._group_numbers.setdefault(group_id, next_unused_number))
         return numbers
 
     def replace_slashes(self) -> list[str]:
@@ -377,30 +386,36 @@ def _hash_each_trial(trials: CutRecording) -> list[str]:
     return hashes
 
 
-def _local_groups(recording: Recording, trials: CutRecording) -> Iterator[_LocalGroup]:
+def _groups_in_recording(recording: Recording, trials: CutRecording) -> Iterator[_GroupInRecording]:
     """Yield each trial's group. A group is never divided between training and testing.
 
-    If several short windows were cut after one cue, they form a group. So do cues with the same
-    `Cue.group`. A trial that overlaps the previous trial of its class joins that trial's group,
-    because their shared samples could leak the label from training into testing.
+    Trials are in the same group in three cases:
+
+    - They are short windows that were cut after the same cue.
+    - The data set gives their cues the same number in `Cue.group`.
+    - They have the same class and overlap. Their shared samples could otherwise leak the label
+      from training into testing.
     """
     is_continuous = recording.signal.ndim == 2  # Otherwise the trials came already cut.
-    merged_into: dict[_LocalGroup, _LocalGroup] = {}
-    previous_by_class: dict[str, tuple[int, _LocalGroup]] = {}  # its end sample, and its group
+    merged_into: dict[_GroupInRecording, _GroupInRecording] = {}
+    # This holds the end sample and the group of each class's previous trial.
+    previous_by_class: dict[str, tuple[int, _GroupInRecording]] = {}
     for cue_index, start in zip(trials.cues, trials.starts, strict=True):
         cue = recording.cues[cue_index]
+        # In the first two cases, the cue alone decides the group.
         if cue.group is None:
-            own_group = _LocalGroup(is_from_cue_group=False, number=cue_index)
+            cue_group = _GroupInRecording(is_from_cue_group=False, number=cue_index)
         else:
-            own_group = _LocalGroup(is_from_cue_group=True, number=cue.group)
-        previous_end, previous_group = previous_by_class.get(cue.label, (0, own_group))
-        if own_group not in merged_into:  # The group's first trial decides for the whole group.
+            cue_group = _GroupInRecording(is_from_cue_group=True, number=cue.group)
+        # In the third case, that whole group joins an earlier one. Its first trial decides this.
+        previous_end, previous_group = previous_by_class.get(cue.label, (0, cue_group))
+        if cue_group not in merged_into:
             # An overlap of a single sample can come from rounding, so it does not count.
             overlaps = is_continuous and start < previous_end - 1
-            merged_into[own_group] = previous_group if overlaps else own_group
-        group = merged_into[own_group]
-        previous_by_class[cue.label] = start + trials.x.shape[-1], group
-        yield group
+            merged_into[cue_group] = previous_group if overlaps else cue_group
+        final_group = merged_into[cue_group]
+        previous_by_class[cue.label] = start + trials.x.shape[-1], final_group
+        yield final_group
 
 
 def _eog_shape(trials: CutRecording) -> tuple[int, ...] | None:
@@ -451,8 +466,9 @@ def _check_same_rate_and_length(
         advice = "Set data.resample to the rate in Hz at which to use all recordings."
         if abs(trials.sfreq / first_trials.sfreq - 1) < _RATE_TOLERANCE:
             advice += (
-                " If these rates were measured from time stamps, set data.sfreq to the amplifier's "
-                "true rate instead."
+                " However, two rates this close may be inexact measurements of one rate, taken "
+                "from time stamps. In that case do not resample, but set data.sfreq to the "
+                "amplifier's true rate."
             )
         raise UserError(
             f"The sampling rates differ. Subject {recording.subject} ({recording.origin}) is at "

@@ -19,9 +19,10 @@ SECONDS_AFTER_IMAGERY = 0.5
 SECONDS_BEFORE_CUE = 0.1
 _ROUNDING_SECONDS = 1e-3
 _OTHER_CLASSES_NOTE = (
-    "data.rest labels the signal after each trial as rest. Your recordings may have a class that "
-    "is not in data.events. If so, check that the pause before each trial of that class is longer "
-    "than a rest window. Otherwise the imagery of that class may be labelled as rest."
+    "data.rest cuts rest trials from the gaps between the trials of the classes in data.events. "
+    "If your recordings have further classes, their trials lie inside those gaps, and could be "
+    "labelled as rest by mistake. In that case, check that the real pause before each such trial "
+    "is longer than a rest trial. Without further classes, no action is needed."
 )
 
 
@@ -38,7 +39,7 @@ def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float
         The longer of the cue's duration and `tmax`, or else the default trial length.
     """
     if not cue.duration and not tmax:
-        return recording.seconds
+        return recording.default_tmax
     return max(cue.duration or 0, tmax or 0)
 
 
@@ -46,8 +47,10 @@ def add_rest_trials(recording: Recording, config: Selection, source: str) -> Rec
     """Return the recording with a rest cue after each trial, if the gap there is long enough.
 
     A rest cue marks a trial in which the subject imagines nothing. Such a trial is cut from the gap
-    between two imagery trials, and begins at the start of that gap. It gets the same `Cue.group` as
-    the preceding trial, so the two trials are never divided between training and testing.
+    between two imagery trials, and begins at the start of that gap.
+
+    A rest trial gets the same `group` number as the trial before it. Trials with the same number
+    are never divided between training and testing.
 
     Args:
         recording: A recording with at least one cue.
@@ -68,28 +71,24 @@ def add_rest_trials(recording: Recording, config: Selection, source: str) -> Rec
         )
     cues = sorted(recording.cues, key=lambda cue: cue.onset)
     gap_starts, gap_lengths = _gaps_after_cues(cues, recording, config, source)
-    trial_end = config.tmax or recording.seconds  # `seconds` is the data set's default `tmax`.
-    max_length = trial_end - config.tmin
-    min_length = config.window or max_length  # With windows, a rest trial may be shorter.
-    unused_groups = count(1 + max((cue.group or 0 for cue in cues), default=0))
+    rest_lengths = [_rest_length(gap, recording, config) for gap in gap_lengths.tolist()]
 
     all_cues: list[Cue] = []
     tmax_by_cue_index = {}  # Each rest trial has its own end, because the gaps differ in length.
     has_short_gap = False
-    for cue, gap_start, gap_length in zip(
-        cues, gap_starts.tolist(), gap_lengths.tolist(), strict=True
+    for cue, gap_start, rest_length in zip(
+        _with_group_numbers(cues), gap_starts.tolist(), rest_lengths, strict=True
     ):
-        group = next(unused_groups) if cue.group is None else cue.group
-        all_cues.append(cue._replace(group=group))
+        all_cues.append(cue)
         if cue.label == config.rest:
             continue
-        if gap_length < min_length - _ROUNDING_SECONDS:
+        if rest_length is None:
             has_short_gap = True
             continue
-        rest_length = min(max(gap_length, min_length), max_length)
-        tmax_by_cue_index[len(all_cues)] = config.tmin + rest_length
         # A trial starts `tmin` after its cue, so this cue makes it start where the gap does.
-        all_cues.append(Cue(config.rest, onset=gap_start - config.tmin, group=group))
+        rest_cue = Cue(config.rest, onset=gap_start - config.tmin, group=cue.group)
+        tmax_by_cue_index[len(all_cues)] = config.tmin + rest_length
+        all_cues.append(rest_cue)
 
     notes = [*recording.notes, _OTHER_CLASSES_NOTE]
     if has_short_gap:
@@ -98,16 +97,32 @@ def add_rest_trials(recording: Recording, config: Selection, source: str) -> Rec
             "no rest trial is cut from those gaps. To fit more rest trials, cut shorter windows, "
             "for example with data.window=1."
         )
-    # Recordings with the same `group_scope` share their group numbers, unless that text is empty.
-    # If all the numbers were made up above, they must not be shared.
-    had_groups = any(cue.group is not None for cue in cues)
-    return replace(
-        recording,
-        cues=tuple(all_cues),
-        own_tmax=tmax_by_cue_index,
-        group_scope=recording.group_scope if had_groups else "",
-        notes=tuple(notes),
-    )
+    if all(cue.group is None for cue in cues):
+        # The group numbers are all new, so they are unrelated to those of any other recording.
+        recording = replace(recording, group_scope="")
+    return replace(recording, cues=tuple(all_cues), own_tmax=tmax_by_cue_index, notes=tuple(notes))
+
+
+def _rest_length(gap_seconds: float, recording: Recording, config: Selection) -> float | None:
+    """Return the length in seconds of the rest trial in a gap, or None if the gap is too short.
+
+    A rest trial is normally as long as an imagery trial. If trials are cut into windows, it may be
+    shorter, as long as it contains one whole window.
+    """
+    imagery_trial_seconds = (config.tmax or recording.default_tmax) - config.tmin
+    min_seconds = config.window or imagery_trial_seconds
+    if gap_seconds < min_seconds - _ROUNDING_SECONDS:
+        return None
+    return min(max(gap_seconds, min_seconds), imagery_trial_seconds)
+
+
+def _with_group_numbers(cues: list[Cue]) -> list[Cue]:
+    """Return the cues, with a new and unique `group` number for each cue that has none.
+
+    Trials with the same group number are never divided between training and testing.
+    """
+    unused_numbers = count(1 + max((cue.group or 0 for cue in cues), default=0))
+    return [cue._replace(group=next(unused_numbers)) if cue.group is None else cue for cue in cues]
 
 
 def _gaps_after_cues(
@@ -117,14 +132,14 @@ def _gaps_after_cues(
 
     `cues` must be in time order. A length is negative if the next trial leaves no gap.
     """
-    # Except in a user's own files, `recording.seconds` says how long the imagery of a trial lasts.
-    # That holds even if the config cuts shorter trials.
-    is_user_data = source == "files"
-    min_imagery_seconds = 0 if is_user_data else recording.seconds
-    tmax = config.imagery_end or config.tmax
-    imagery_ends = [
-        cue.onset + max(imagery_seconds(cue, tmax, recording), min_imagery_seconds) for cue in cues
-    ]
+    configured_seconds = config.imagery_end or config.tmax  # the imagery's length, or None
+    imagery_ends = []
+    for cue in cues:
+        seconds = imagery_seconds(cue, configured_seconds, recording)
+        # Except in a user's own files, the imagery is known to last until the default end of a
+        # trial. That holds even if the config cuts shorter trials.
+        known_seconds = 0 if source == "files" else recording.default_tmax
+        imagery_ends.append(cue.onset + max(seconds, known_seconds))
     starts = np.maximum.accumulate(imagery_ends) + SECONDS_AFTER_IMAGERY
     stops = [cue.onset + min(config.tmin, 0) - SECONDS_BEFORE_CUE for cue in cues[1:]]
     stops.append(recording.signal.shape[-1] / recording.sfreq)
@@ -142,8 +157,9 @@ def _gaps_after_cues(
 def no_rest_message(config: Selection) -> str:
     """Return the error message for a data set in which no gap is long enough for a rest trial."""
     return (
-        f"No gap between trials is long enough for data.rest={config.rest}. A rest trial is as "
-        f"long as the other trials. The rest trial starts {SECONDS_AFTER_IMAGERY:g} s after the "
-        f"imagery ends, and must end {SECONDS_BEFORE_CUE:g} s before the next cue. Cut the trials "
-        "into shorter windows, for example with data.window=1."
+        "No gap between trials is long enough for a rest trial, so data.rest cannot add the class "
+        f"'{config.rest}'. A rest trial is as long as the other trials. It starts "
+        f"{SECONDS_AFTER_IMAGERY:g} s after the imagery ends, and must end "
+        f"{SECONDS_BEFORE_CUE:g} s before the next cue. Cut the trials into shorter windows, for "
+        "example with data.window=1."
     )

@@ -47,12 +47,13 @@ def _choose_sessions(
     if not train:
         train = [session for session in sessions if session not in test]
     if not train or not test:
-        alternative = "protocol=within_session"
+        advice = "Try protocol=within_session, which splits the trials of each session."
         if rows["official_test"].nunique() > 1:
-            alternative += " protocol.split=official"
+            advice += " Add protocol.split=official to use the data set's own test trials."
         raise UserError(
             f"cross_session needs a session to train on and another to test, but subject {subject} "
-            f"has only session {format_list(sessions)}. Try {alternative} or protocol=loso."
+            f"has only session {format_list(sessions)}. {advice} Or use protocol=loso, which "
+            "trains on the other subjects."
         )
     return train, test
 
@@ -60,8 +61,11 @@ def _choose_sessions(
 def _default_test_sessions(rows: pd.DataFrame, train_sessions: list[str]) -> list[str]:
     """Choose a subject's test sessions when `protocol.test_sessions` is not set.
 
-    If the data set reserves some sessions for testing, those are used. Otherwise all the sessions
-    that are not in `train_sessions` are tested. If that list is empty, only the last one is tested.
+    The first rule that applies decides:
+
+    1. If the data set reserves some sessions for testing, those are tested.
+    2. If `train_sessions` lists any sessions, all the other sessions are tested.
+    3. Otherwise the last session is tested.
     """
     sessions = natural_order(rows["session"])
     candidates = [session for session in sessions if session not in train_sessions]

@@ -15,7 +15,7 @@ from mi_lightning.config.protocols import MAX_FOLDS, L2so, Loso, SubjectKFold, S
 from mi_lightning.data.names import natural_order, select
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.outer_split import OuterSplit
-from mi_lightning.errors import UserError, format_list
+from mi_lightning.errors import UserError
 
 AcrossSubjects = Loso | L2so | SubjectKFold | SubjectSplit
 
@@ -35,8 +35,9 @@ def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Outer
     min_subjects = 3 if isinstance(config, L2so) else 2
     if len(subjects) < min_subjects:
         raise UserError(
-            f"{config.name} needs at least {min_subjects} subjects, but the data has only subject "
-            f"{format_list(subjects)}. Try protocol=within_session."
+            f"protocol={config.name} needs at least {min_subjects} subjects, because it tests on "
+            f"some subjects and trains on others. But the data has only {len(subjects)}. Try "
+            "protocol=within_session."
         )
     may_train = _rows_in_sessions(table, config.train_sessions)
     may_test = _rows_in_sessions(table, config.test_sessions)
@@ -97,14 +98,15 @@ def _random_pairs(
     n_folds = n_splits or n_pairs
     if n_folds > n_pairs:
         raise UserError(
-            f"protocol.n_splits is {n_splits}, but {len(subjects)} subjects form only {n_pairs} "
-            f"pairs. Set protocol.n_splits to {n_pairs} or less."
+            "protocol=l2so leaves out two subjects for testing, and a different pair in each fold. "
+            f"protocol.n_splits asks for {n_splits} folds, but {len(subjects)} subjects form only "
+            f"{n_pairs} pairs. Set protocol.n_splits to {n_pairs} or less."
         )
     if n_folds > MAX_FOLDS:
         raise UserError(
-            f"The subjects form {n_pairs:,} pairs, and each pair is one fold. That is over the "
-            f"limit of {MAX_FOLDS:,} folds. Set protocol.n_splits to the number of random pairs to "
-            "test."
+            "protocol=l2so leaves out two subjects for testing, and a different pair in each fold. "
+            f"The subjects form {n_pairs:,} pairs, which is over the limit of {MAX_FOLDS:,} folds. "
+            "Set protocol.n_splits to the number of random pairs to test."
         )
     pairs = list(combinations(subjects, 2))
     drawn = rng.permutation(n_pairs)[:n_folds]

@@ -79,8 +79,8 @@ class SplitSettings:
     @classmethod
     def from_config(cls, config: Config) -> "SplitSettings":
         """Take these settings from a full config."""
-        # A classical model normally ignores `pretrain`. But `calibration_trials=0` forbids training
-        # on the tested subject, so the model must then train on the data that `pretrain` names.
+        # Normally only a neural network uses the pre-training data. But a classical model needs it
+        # too if no trial of the tested subject may be used for training (`calibration_trials=0`).
         uses_pretrain = config.has_network or config.has_zero_calibration_trials
         pretrain = config.pretrain if uses_pretrain else None
         return cls(
@@ -134,13 +134,15 @@ def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
                 f"This protocol would create more than the limit of {MAX_FOLDS:,} folds. Lower "
                 "protocol.n_splits, or choose fewer subjects with data.subjects."
             )
-        if not len(test) and settings.protocol.name != "final":
+        needs_test_trials = settings.protocol.name != "final"  # `final` trains on all the trials.
+        if needs_test_trials and not len(test):
             raise UserError(
                 f"Fold {split.name} has too few trials to test any of them. Choose another "
                 "protocol, or add more trials."
             )
         is_trainable[split.train_and_val.index] = True
         fold = _choose_train_and_val(settings, split, table)
+        # A loss for domain adaptation may see the test trials' signal, but never their labels.
         unlabelled = test if settings.uses_unlabelled else _no_trials()
         folds.append(replace(fold, test=test, unlabelled=unlabelled))
         split_numbers.append(split.number)
@@ -150,6 +152,7 @@ def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
     # "others" pre-trains on the other subjects, and "pooled" on all subjects' training trials.
     if settings.pretraining not in ("others", "pooled"):
         return folds
+    # Even "pooled" must leave the tested subject out if `calibration_trials` limits their trials.
     if settings.pretraining == "pooled" and not _must_pretrain_without_subject(settings, table):
         return _add_shared_pretraining(folds, split_numbers)
     return [
@@ -311,7 +314,8 @@ def _add_pretraining_on_others(
         )
     fold = replace(fold, pretrain=others_trials)
     if settings.has_zero_calibration_trials:
-        # No trial of this subject may train, but the preprocessing and classical models need some.
+        # With `calibration_trials=0`, the fold has no training trials from the tested subject. The
+        # preprocessing and any classical model are then fitted to the other subjects' trials.
         fold = replace(fold, train=others_trials)
         _check_every_class_trains(fold, table)
     return fold
@@ -353,17 +357,17 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
 
 
 def share_pretraining_trials(
-    folds: list[Fold], inner_folds_of_each: list[list[Fold]]
+    folds: list[Fold], inner_folds_by_outer: list[list[Fold]]
 ) -> list[list[Fold]]:
     """Let the inner folds of a hyperparameter search share their pre-training, to save time.
 
-    For example, suppose that the outer folds A and B pre-train on the same trials. Then the first
-    inner fold of A and the first inner fold of B both get those trials, minus the validation trials
-    of both. The second inner folds are paired in the same way, and so on.
+    For example, suppose that the outer folds A and B pre-train on the same trials. Their first
+    inner folds, A1 and B1, can then share one pre-training. It must not see any trial on which A1
+    or B1 validates, so those trials are removed. A2 and B2 are paired in the same way, and so on.
 
     Args:
         folds: The outer folds.
-        inner_folds_of_each: For each outer fold, its splits into training and validation trials.
+        inner_folds_by_outer: For each outer fold, its splits into training and validation trials.
 
     Returns:
         Copies of the inner folds, with their new `pretrain` trials.
@@ -371,17 +375,17 @@ def share_pretraining_trials(
     # Outer folds with the same pre-training trials get the same id.
     pretrain_ids = [fold.pretrain.tobytes() for fold in folds]
     shared_trials: dict[tuple[bytes, int], np.ndarray] = {}
-    for pretrain_id, splits in zip(pretrain_ids, inner_folds_of_each, strict=True):
-        for position, split in enumerate(splits):
-            remaining = shared_trials.get((pretrain_id, position), split.pretrain)
-            shared_trials[pretrain_id, position] = remaining[~np.isin(remaining, split.val)]
+    for pretrain_id, inner in zip(pretrain_ids, inner_folds_by_outer, strict=True):
+        for position, fold in enumerate(inner):
+            remaining = shared_trials.get((pretrain_id, position), fold.pretrain)
+            shared_trials[pretrain_id, position] = remaining[~np.isin(remaining, fold.val)]
     result = []
-    for pretrain_id, splits in zip(pretrain_ids, inner_folds_of_each, strict=True):
-        new_splits = [
-            replace(split, pretrain=shared_trials[pretrain_id, position])
-            for position, split in enumerate(splits)
+    for pretrain_id, inner in zip(pretrain_ids, inner_folds_by_outer, strict=True):
+        new_inner_folds = [
+            replace(fold, pretrain=shared_trials[pretrain_id, position])
+            for position, fold in enumerate(inner)
         ]
-        result.append(new_splits)
+        result.append(new_inner_folds)
     return result
 
 
@@ -403,8 +407,9 @@ def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -
     if not untested:
         return []
     return [
-        f"No randomly drawn pair of test subjects contains subject {format_list(untested)}, so the "
-        "mean score does not cover all subjects. Raise protocol.n_splits to test more pairs."
+        f"The mean score does not cover these subjects: {format_list(untested)}. Each fold tests a "
+        "random pair of subjects, and they were never drawn. Increase protocol.n_splits to test "
+        "more pairs."
     ]
 
 

@@ -35,12 +35,12 @@ def groups_by_class(rows: pd.DataFrame) -> list[np.ndarray]:
 
 
 def stratified_share(rows: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """Return a mask of the rows in a random `fraction` of each class's groups of trials.
+    """Choose a random `fraction` of each class's trials, and return a mask of the chosen rows.
+
+    Whole groups are drawn, and not single rows. Rows with the same `group` are not independent,
+    such as the windows that were cut from one trial, so they must stay together.
 
     If a class has only one group, that group is never chosen, so the class keeps training trials.
-
-    Rows with the same `group` are not independent, such as the windows that were cut from one
-    trial. They always stay together.
     """
     chosen = []
     for groups in groups_by_class(rows):

@@ -63,9 +63,9 @@ def cross_validation_masks(
     """
     if _is_chronological(protocol):
         raise UserError(
-            "protocol.split=chronological keeps the trials in time order, but the sweep's "
-            "cross-validation within the training trials would mix early and late ones. Set "
-            "sweep.inner_splits=1."
+            "protocol.split=chronological keeps the trials in time order. But with "
+            "sweep.inner_splits above 1, the search cross-validates, which would mix early and "
+            "late trials. Set sweep.inner_splits=1, so that it uses a single validation set."
         )
     rng = np.random.default_rng(protocol.seed)
     subjects = rng.permutation(sorted(rows["subject"].unique()))

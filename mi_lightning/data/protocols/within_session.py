@@ -15,6 +15,7 @@ from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.errors import UserError
 
 _DEFAULT_SPLITS = 5
+_SUGGESTED_SPLITS = ("stratified", "chronological", "by_run", "by_block")
 
 
 def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[OuterSplit]:
@@ -132,12 +133,7 @@ def _test_masks_by_block(
     """Return a mask of each split's test rows: consecutive EEG runs that contain every class."""
     block_of_row = splitters.blocks_with_every_class(rows)  # numbered from 0
     n_blocks = block_of_row.max() + 1
-    n_splits = _choose_n_splits(
-        config,
-        session_name,
-        maximum=n_blocks,
-        items_name="blocks of neighbouring runs with every class",
-    )
+    n_splits = _choose_n_splits(config, session_name, maximum=n_blocks, items_name="blocks")
     # For example, 4 blocks in 2 splits go to the splits 0, 0, 1, 1.
     split_of_row = block_of_row * n_splits // n_blocks
     return [split_of_row == split for split in range(n_splits)]
@@ -187,10 +183,18 @@ def _choose_n_splits(
     """
     n_splits = config.n_splits or max(min(default, maximum), minimum)
     if n_splits > maximum:
-        raise UserError(
-            f"{session_name} has too few {items_name} for {n_splits} {config.split} splits: it "
-            f"allows {maximum} split(s) at most. Lower protocol.n_splits, or set protocol.split to "
-            "another of stratified, chronological, by_run and by_block. Windows that were cut from "
-            "the same trial or block count as one trial."
+        message = (
+            f"{session_name} has too few {items_name} for {n_splits} splits: "
+            f"protocol.split={config.split} can make at most {maximum}."
         )
+        if config.split == "by_block":
+            message += " A block is a series of neighbouring runs that contains every class."
+        elif config.split != "by_run":
+            message += " Windows that were cut from the same trial or block count as one trial."
+        if maximum >= minimum:
+            message += f" Set protocol.n_splits={maximum}, or"
+        else:  # A lower `n_splits` cannot help.
+            message += " Add more data, or"
+        others = [split for split in _SUGGESTED_SPLITS if split != config.split]
+        raise UserError(f"{message} set protocol.split to one of {', '.join(others)}.")
     return n_splits
