@@ -38,7 +38,8 @@ class SessionAdapter:
     def correct(self, x: np.ndarray, probabilities: np.ndarray, keep: bool = True) -> np.ndarray:
         """Return one trial's corrected class probabilities.
 
-        The correction compares the trial's logits and channel covariance with earlier trials'.
+        The session's earlier trials show how far the model has drifted towards one class, and that
+        drift is subtracted. They also help to reduce the noise in this trial's prediction.
 
         Args:
             x: The preprocessed trial, as (channel, time).
@@ -99,10 +100,11 @@ def _regress(inputs: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.nda
     gram = centred @ centred.T
     n_channels = np.sqrt(len(new))
     n_distinct_features = n_channels * (n_channels + 1) / 2
-    # The penalty follows the data's scale: the mean variance along the directions that it spans.
+    # The penalty is proportional to the features' variance, so their scale does not matter. The
+    # variance is spread over at most as many dimensions as there are features, or trials.
     total_variance = np.trace(gram) / len(inputs)
-    n_directions = min(n_distinct_features, len(inputs))
-    typical_variance = total_variance / n_directions
-    penalty = _RIDGE * typical_variance + 1e-12
+    n_dimensions = min(n_distinct_features, len(inputs))
+    variance_per_dimension = total_variance / n_dimensions
+    penalty = _RIDGE * variance_per_dimension + 1e-12
     weights = np.linalg.solve(gram + penalty * np.eye(len(inputs)), targets)
     return centred @ (new - inputs.mean(axis=0)) @ weights

@@ -60,9 +60,8 @@ class Trigger:
     def __init__(self, policy: Policy, rest: int | None) -> None:
         """Start with no command given. `rest` is the index of the rest class, if there is one."""
         self.policy, self.rest = policy, rest
-        self._held_class: int | None = (
-            None  # The class whose probability now reaches the threshold.
-        )
+        # The class whose probability now reaches the threshold, and since when it has done so.
+        self._held_class: int | None = None
         self._held_since = 0.0
         self._last_command_time = -inf
 
@@ -75,21 +74,23 @@ class Trigger:
             probability: The probability of that class.
 
         Returns:
-            "decided" if the class is a command. Otherwise "unsure" below the threshold, "rest" for
-            the rest class, or "waiting". A class waits until it has lasted `policy.dwell` seconds,
-            and until `policy.refractory` seconds have passed since the last command.
+            - "decided": Send this class as a command now.
+            - "unsure": The probability is below the threshold.
+            - "rest": The class is the rest class, which never gives a command.
+            - "waiting": The class has not yet lasted `policy.dwell` seconds, or the last command
+              was less than `policy.refractory` seconds ago.
         """
         if best == self.rest or probability < self.policy.threshold:
             self._held_class = None
             return "unsure" if probability < self.policy.threshold else "rest"
         if best != self._held_class:
             self._held_class, self._held_since = best, time
-        was_held_long_enough = (
-            abs(time - self._held_since) >= self.policy.dwell - _TOLERANCE_SECONDS
-        )
-        is_refractory = (
-            0 <= time - self._last_command_time < self.policy.refractory - _TOLERANCE_SECONDS
-        )
+        # Time can jump back, for example if a stream restarts with another clock. A negative
+        # difference must then not block all commands.
+        held_seconds = abs(time - self._held_since)
+        seconds_since_command = time - self._last_command_time
+        was_held_long_enough = held_seconds >= self.policy.dwell - _TOLERANCE_SECONDS
+        is_refractory = 0 <= seconds_since_command < self.policy.refractory - _TOLERANCE_SECONDS
         if is_refractory or not was_held_long_enough:
             return "waiting"
         self._last_command_time = time

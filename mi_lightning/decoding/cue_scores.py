@@ -107,7 +107,7 @@ class _CueTimeline(NamedTuple):
     """Which cue each prediction of a live decoder belongs to.
 
     Attributes:
-        cue_of_decision: For each decision, the index of the cue that it can answer, or `_NONE`.
+        cue_of_decision: For each decision, the index of the cue that it belongs to, or `_NONE`.
         class_in_window: For each decision, the class whose imagery is in its window, or `_NONE`.
         starts: Each cue's onset in seconds.
         labels: Each cue's class index.
@@ -169,40 +169,43 @@ class Trace:
     def find_commands(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
         """Find the commands that a policy gives for the recorded probabilities.
 
-        A decision is the decoder's output for one window of signal. A command that is repeated
-        without a break counts again after each window's duration. With a window of 2 s, a command
-        that lasts 5 s is counted at 0, 2 and 4 s.
+        The decoder's outputs were recorded with one row for each window of signal. A command that
+        is repeated without a break counts again after each window's duration. With a window of
+        2 s, a command that lasts 5 s is counted at 0, 2 and 4 s.
 
         Args:
             policy: The rules, such as a threshold, that turn probabilities into commands.
 
         Returns:
-            The indices of the decisions at which a command begins, and each command's class index.
+            The rows at which a command begins, and each command's class index.
         """
-        trigger = Trigger(policy, self.rest)
+        command_trigger = Trigger(policy, rest=self.rest)  # The rest class gives no command.
         best_classes = self.probabilities.argmax(axis=1)
         best_probabilities = self.probabilities.max(axis=1)
-        decisions = zip(
+        outputs = zip(
             self.times.tolist(), best_classes.tolist(), best_probabilities.tolist(), strict=True
         )
         command_rows = []
         ongoing_command, last_counted_at = None, 0.0
-        for row, (time, best_class, probability) in enumerate(decisions):
-            if isnan(probability):
-                trigger.interrupt()
+        for row, (time, best_class, probability) in enumerate(outputs):
+            if isnan(probability):  # The signal was missing.
+                command_trigger.interrupt()
                 ongoing_command = None
-            elif trigger.update(time, best_class, probability) != "decided":
+                continue
+            sends_command = command_trigger.update(time, best_class, probability) == "decided"
+            has_lasted_a_window = time - last_counted_at >= self.window - 1e-6
+            if not sends_command:
                 ongoing_command = None
-            elif best_class != ongoing_command or time - last_counted_at >= self.window - 1e-6:
+            elif best_class != ongoing_command or has_lasted_a_window:
                 ongoing_command, last_counted_at = best_class, time
                 command_rows.append(row)
         return np.array(command_rows, int), best_classes[command_rows]
 
     def count(self, policy: Policy) -> tuple[Counts, Counts]:
-        """Count the hits, wrong commands and false commands that a policy gives.
+        """Count the hits, wrong answers and false alarms that a policy gives.
 
-        A hit is a cue whose first command has the cued class. A wrong command is a first command of
-        another class. A false command is one that is given during rest.
+        A cue's answer is the first command during that cue. It is a hit if it has the cued class,
+        and wrong otherwise. A false alarm is a command during rest.
 
         Args:
             policy: The rules, such as a threshold, that turn probabilities into commands.
@@ -214,23 +217,30 @@ class Trace:
         """
         command_rows, commands = self.find_commands(policy)
         n_rows = max(len(self.times), 1)
-        totals = self._count_cues_and_time(policy)
+        # The number of cues and the durations do not depend on the commands. Adding them to the
+        # counts of some commands gives a complete `Counts`.
+        cues_and_durations = self._count_cues_and_time(policy.step)
         chance = Counts()
         for share in np.linspace(0.1, 0.9, N_SHIFTS):
             shifted_rows = (command_rows + round(share * n_rows)) % n_rows
-            chance += totals + self._count_commands(shifted_rows, commands)
+            chance += cues_and_durations + self._count_commands(shifted_rows, commands)
         chance.latencies = []  # The latencies of shifted commands have no meaning.
-        return totals + self._count_commands(command_rows, commands), chance
+        return cues_and_durations + self._count_commands(command_rows, commands), chance
 
-    def _count_cues_and_time(self, policy: Policy) -> Counts:
-        """Count the cues, the seconds of rest and the total seconds that the decisions cover."""
+    def _count_cues_and_time(self, usual_interval: float) -> Counts:
+        """Count the cues, the seconds of rest and the total seconds of decoded signal.
+
+        The decoder normally makes a decision every `usual_interval` seconds. A slow machine skips
+        some decisions, so each decision counts for the time since the previous one.
+        """
         cue_of_decision = self._cue_timeline.cue_of_decision
         is_valid = ~np.isnan(self.probabilities[:, 0])
-        # Each decision covers the time since the previous one, because a slow machine skips some
-        # decisions. But a wait of a whole window means that the signal had a gap, so the decision
-        # then covers only the usual `policy.step` seconds.
-        seconds = np.diff(self.times, prepend=-np.inf)
-        seconds = np.where(seconds < max(self.window, 1.5 * policy.step), seconds, policy.step)
+        intervals = np.diff(self.times, prepend=-np.inf)
+        # A gap in the signal is not counted. After a gap, the decoder's input window must fill
+        # again, so the interval is at least that long. It is also clearly longer than usual.
+        window_seconds, clearly_longer_than_usual = self.window, 1.5 * usual_interval
+        shortest_gap = max(window_seconds, clearly_longer_than_usual)
+        seconds = np.where(intervals < shortest_gap, intervals, usual_interval)
         return Counts(
             cues=len(np.unique(cue_of_decision[cue_of_decision != _NONE])),
             rest_seconds=float(seconds[is_valid & (cue_of_decision == _NONE)].sum()),
@@ -267,34 +277,57 @@ class Trace:
 
     @cached_property
     def _cue_timeline(self) -> _CueTimeline:
-        """For each decision, the cue that it can answer and the class imagined in its window.
+        """The cues in order of time, and the cue that each of the decoder's outputs belongs to."""
+        cues = sorted(period for period in self.cue_periods if period.label in self.classes)
+        labels = np.array([self.classes.index(cue.label) for cue in cues], int)
+        return _CueTimeline(
+            cue_of_decision=self._assign_decisions_to_cues(cues, labels),
+            class_in_window=self._find_class_in_each_window(cues, labels),
+            starts=np.array([cue.start for cue in cues]),
+            labels=labels,
+        )
 
-        A decision is the decoder's output for one window of signal. It can answer a cue if it is
-        made during that cue's imagery, or shortly afterwards.
+    def _assign_decisions_to_cues(self, cues: list[CuePeriod], labels: np.ndarray) -> np.ndarray:
+        """Return the index of the cue that each decision (decoder output) belongs to, or `_NONE`.
+
+        A decision belongs to a cue if it is made during the cue's imagery, or a little later:
+
+            | imagery      | extra time | rest     | imagery of the next cue
+            | cue 0                     | _NONE    | cue 1
+
+        `cues` is in order of time, and `labels` has the class index of each cue.
         """
-        periods = sorted(period for period in self.cue_periods if period.label in self.classes)
-        labels = np.array([self.classes.index(period.label) for period in periods], int)
-        cue_of_decision, class_in_window = np.full((2, len(self.times)), _NONE)
-        for number, (start, end, _) in enumerate(periods):  # A later cue ends an earlier one.
-            is_last = number == len(periods) - 1
-            pause = np.inf if is_last else max(periods[number + 1].start - end, 0)
-            # An answer may be half a window late. But it may use only half of the pause before the
-            # next cue, so that some rest remains in which false commands are counted.
-            answer_deadline = end + min(self.window, pause) / 2
-            first = self._first_decision_after(start)
-            first_too_late = self._first_decision_after(answer_deadline)
-            first_without_imagery = self._first_decision_after(end + self.window)
-            if labels[number] == self.rest:  # A cue to rest asks for no answer.
-                cue_of_decision[first:first_too_late] = _NONE
-            else:
-                cue_of_decision[first:first_too_late] = number
-                class_in_window[first:first_without_imagery] = labels[number]
-        starts = np.array([period.start for period in periods])
-        return _CueTimeline(cue_of_decision, class_in_window, starts, labels)
+        cue_of_decision = np.full(len(self.times), _NONE)
+        for index, cue in enumerate(cues):
+            is_last = index == len(cues) - 1
+            pause_seconds = np.inf if is_last else max(cues[index + 1].start - cue.end, 0)
+            # The extra time is half of the decoder's window. But at least half of the pause must
+            # remain as rest, so that false alarms can be counted there.
+            extra_seconds = min(self.window, pause_seconds) / 2
+            rows = self._decisions_between(cue.start, cue.end + extra_seconds)
+            is_cue_to_rest = labels[index] == self.rest
+            cue_of_decision[rows] = _NONE if is_cue_to_rest else index
+        return cue_of_decision
 
-    def _first_decision_after(self, time: float) -> int:
-        """Return the index of the decoder's first output after `time`, which is in seconds."""
-        return int(self.times.searchsorted(time, side="right"))
+    def _find_class_in_each_window(self, cues: list[CuePeriod], labels: np.ndarray) -> np.ndarray:
+        """Return the class that was imagined in each window that was decoded, or `_NONE`.
+
+        A window holds the last `self.window` seconds of signal. So it still contains some imagery
+        for that long after the imagery ends. If it contains two cues, the later one counts.
+
+        `cues` is in order of time, and `labels` has the class index of each cue.
+        """
+        class_in_window = np.full(len(self.times), _NONE)
+        for cue, label in zip(cues, labels, strict=True):
+            if label != self.rest:
+                class_in_window[self._decisions_between(cue.start, cue.end + self.window)] = label
+        return class_in_window
+
+    def _decisions_between(self, start: float, end: float) -> slice:
+        """Return the rows of the decoder's outputs with `start < time <= end`, in seconds."""
+        first_row = int(self.times.searchsorted(start, side="right"))
+        stop_row = int(self.times.searchsorted(end, side="right"))
+        return slice(first_row, stop_row)
 
 
 def format_score(key: str, value: float | None) -> str:

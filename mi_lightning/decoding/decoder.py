@@ -80,7 +80,7 @@ class Decoder:
 
     @property
     def rest(self) -> str | None:
-        """The rest class (`data.rest` in training), or None. It is never sent as a command."""
+        """The name of the class that means "no imagery" (`data.rest` in training), or None."""
         return self.about["data"].get("rest")
 
     @property
@@ -95,8 +95,10 @@ class Decoder:
 
     @property
     def depends_on_other_trials(self) -> bool:
-        """Whether other trials affect a trial's preprocessing, or correct its prediction."""
-        return self.aligns_to_whole_session or self.aligns_to_earlier_trials or bool(self.adapt)
+        """Whether a trial's result depends on the other trials of its session."""
+        preprocessing_uses_others = self.aligns_to_whole_session or self.aligns_to_earlier_trials
+        removes_drift_seen_in_earlier_trials = bool(self.adapt)
+        return preprocessing_uses_others or removes_drift_seen_in_earlier_trials
 
     def require_single_trials(self, use: str) -> None:
         """Raise an error if the decoder cannot decode one trial at a time.
@@ -111,10 +113,10 @@ class Decoder:
         """
         if self.aligns_to_whole_session:
             raise UserError(
-                f"This decoder adapts to a whole session's trials, so it cannot be {use}. One of "
-                "its preprocessing steps, such as that of preprocess=align_transductive, needs "
-                "all those trials at once. Use `predict` on complete recordings, or train again "
-                "with preprocess=align."
+                f"This decoder adapts to a whole session's trials, so it cannot be {use}. Its "
+                "preprocessing needs all those trials at once, and not one trial at a time. Use "
+                "`predict` on complete recordings, or train again with preprocessing that works on "
+                "single trials, such as preprocess=align."
             )
 
     def preprocess_cut_trials(

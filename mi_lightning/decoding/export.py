@@ -63,8 +63,9 @@ def check_exportable(decoder: Decoder) -> None:
         UserError: The decoder depends on other trials, has a model that is not a network, or has a
             user's own preprocessing step. It is also raised if a library is missing.
     """
-    decoder.require_single_trials("exported")
-    if decoder.depends_on_other_trials:
+    decoder.require_single_trials("exported")  # This refuses a decoder that needs later trials.
+    uses_earlier_trials = decoder.aligns_to_earlier_trials or decoder.adapt
+    if uses_earlier_trials:
         raise UserError(
             "This decoder learns from earlier trials, which an ONNX graph cannot remember. Use "
             "this decoder with `predict` or `stream`. To export a decoder, train again with "
@@ -94,12 +95,12 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
         decoder: The decoder to export.
         out: The ONNX file to write.
         precision: "fp32", "fp16" or "int8".
-        trials: Trials (trial, channel, time) on which to compare the graph with the decoder. They
-            must already have the preprocessing that runs before trials are cut, such as filters.
+        trials: Filtered trials (trial, channel, time), as for `Decoder.decode_cut_trials`. The ONNX
+            graph must give the same probabilities for them as the decoder.
 
     Returns:
-        The measurement of the fp32 graph. If `precision` is not "fp32", the measurement of the
-        graph in that precision follows.
+        The file size, speed and predictions of the graph in fp32, and then in `precision` if that
+        is not "fp32".
 
     Raises:
         UserError: The decoder cannot be exported.
@@ -121,9 +122,9 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
                 f"This network does not run in onnxruntime with the precision {candidate}, so "
                 f"no ONNX file was written. The error was: {str(error)[:400]}"
             ) from error
-        # In fp16 and int8, any difference is accepted. Only NaN fails the comparison then.
+        # Rounding to fp16 or int8 is expected to change the probabilities, by any amount up to 1.
         tolerance = TOLERANCE if candidate == "fp32" else 1
-        if not result.difference <= tolerance:
+        if np.isnan(result.difference) or result.difference > tolerance:
             raise RunError(
                 f"The probabilities of the exported ONNX model (precision {candidate}) differ from "
                 f"the decoder's by {result.difference:.2g}, so nothing was written. Use this "

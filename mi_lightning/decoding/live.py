@@ -106,7 +106,7 @@ def check_and_warm_up(decoder: Decoder) -> None:
 def decisions(
     decoder: Decoder, chunks: Iterable[Chunk], policy: Policy, sessions: "Sessions | None" = None
 ) -> Iterator[Decision]:
-    """Decode a stream of chunks.
+    """Decode live EEG that arrives in chunks, and yield the decisions as they are made.
 
     However long a chunk is, only its newest window is decoded. A slow machine therefore decides
     less often, but does not fall behind.
@@ -123,11 +123,7 @@ def decisions(
         A decision every `policy.step` seconds, and one with the status "gap" wherever the signal is
         interrupted.
     """
-    # The rest class is never sent as a command. Normally `data.rest` declares it in training. A
-    # class that is only called "rest" is treated so only if `dwell` or `refractory` is set.
-    suppresses_rest = decoder.rest or policy.dwell or policy.refractory
-    rest = rest_index(decoder.classes, decoder.rest) if suppresses_rest else None
-    trigger = Trigger(policy, rest)
+    command_trigger = Trigger(policy, rest=_class_without_command(decoder, policy))
     window: SlidingWindow | None = None
     first_samples = np.empty((len(decoder.channels), 0))
     is_unit_checked = False
@@ -139,7 +135,7 @@ def decisions(
         is_interrupted = len(gaps) > 0 or len(times) == 0
         if window and (is_interrupted or sfreq != window.sfreq):
             window = None
-            trigger.interrupt()
+            command_trigger.interrupt()
             yield Decision(newest_time, "gap")
         if not len(times):
             continue
@@ -147,7 +143,7 @@ def decisions(
         newest_time = float(times[-1])
         if session not in sessions:
             sessions[session] = LiveSession(decoder)
-        window = window or SlidingWindow(decoder, sfreq, trigger, sessions[session])
+        window = window or SlidingWindow(decoder, sfreq, command_trigger, sessions[session])
         if not is_unit_checked:
             first_samples = np.hstack([first_samples, samples])
             if first_samples.shape[1] >= decoder.n_times // 2:  # Half a window is enough to judge.
@@ -156,6 +152,19 @@ def decisions(
         decision = window.push(samples[:, start:], newest_time)
         if decision:
             yield decision
+
+
+def _class_without_command(decoder: Decoder, policy: Policy) -> int | None:
+    """Return the index of the rest class, which must never be sent as a command, or None.
+
+    Normally the user names that class in training, with the setting `data.rest`.
+    """
+    if decoder.rest:
+        return rest_index(decoder.classes, declared=decoder.rest)
+    # Otherwise, a class with the name "rest" is sent like any other class, unless the user has set
+    # a waiting time before or after each command.
+    has_waiting_time = policy.dwell or policy.refractory
+    return rest_index(decoder.classes, declared=None) if has_waiting_time else None
 
 
 def _warn_if_unit_looks_wrong(samples: np.ndarray, decoder: Decoder) -> None:
@@ -185,19 +194,19 @@ class LiveSession:
             for step in decoder.steps
         ]
 
-    def decode(self, window: np.ndarray, is_new_trial: bool) -> np.ndarray:
+    def decode(self, window: np.ndarray, remember: bool) -> np.ndarray:
         """Return the class probabilities of one window.
 
         Args:
             window: The filtered signal, as (channel, time) at the decoder's rate.
-            is_new_trial: Whether this window counts as a new trial. If the decoder adapts to the
-                session (the setting `adapt`), it remembers only such windows.
+            remember: Whether to keep this window as an example of the session. A decoder with the
+                setting `adapt` uses such examples to correct its later predictions for drift.
         """
         x = apply_fitted(window[None].astype(np.float32), self._steps)
         (probabilities,) = self._model.predict_proba(x)
         if not self._adapter:
             return probabilities
-        return self._adapter.correct(x[0], probabilities, keep=is_new_trial)
+        return self._adapter.correct(x[0], probabilities, keep=remember)
 
 
 Sessions = dict[tuple[str, ...], LiveSession]
@@ -209,29 +218,35 @@ class SlidingWindow:
     Args:
         decoder: The decoder to run.
         sfreq: The stream's sampling rate in Hz.
-        trigger: The object that turns probabilities into commands.
+        command_trigger: The object that turns probabilities into commands.
         session: The decoder's state for the current session.
     """
 
     def __init__(
-        self, decoder: Decoder, sfreq: float, trigger: Trigger, session: LiveSession
+        self, decoder: Decoder, sfreq: float, command_trigger: Trigger, session: LiveSession
     ) -> None:
-        self.decoder, self.sfreq, self.trigger, self.session = decoder, sfreq, trigger, session
-        self.policy = trigger.policy
+        """Start with an empty buffer. The first decision is due when a whole window has arrived."""
+        self.decoder, self.sfreq, self.session = decoder, sfreq, session
+        self.command_trigger = command_trigger  # It decides when probabilities give a command.
+        self.policy = command_trigger.policy  # The user's settings for timing and smoothing.
         n_channels = len(decoder.channels)
-        self._spatial, self._sos, self._per_window_steps = _merge_steps(decoder, sfreq)
+        # The matrix and the filter process each sample once. Other preprocessing is done by window.
+        self._spatial_matrix, self._sos, self._per_window_steps = _merge_preprocessing(
+            decoder, sfreq
+        )
         self._filter_state: np.ndarray | None = None
         self._signal = np.empty((n_channels, 0))
-        self._missing = np.empty(0, bool)
+        self._is_missing = np.empty(0, bool)
         self._last_good_values = np.full(n_channels, np.nan)
-        self._smoothed: np.ndarray | None = None
+        self._smoothed_probabilities: np.ndarray | None = None
         # The sizes and positions below count samples at the stream's rate.
         self._window_size = ceil(decoder.seconds * sfreq - 1e-6)
-        self._hop = max(round(self.policy.step * sfreq), 1)
+        seconds_between_decisions = self.policy.step
+        self._decision_interval = max(round(seconds_between_decisions * sfreq), 1)
         self._n_samples = 0
         self._next_decision_at = self._window_size
         self._last_decision_at = 0
-        self._last_adapted_at = 0
+        self._last_remembered_at = 0
 
     def push(self, samples: np.ndarray, time: float) -> Decision | None:
         """Add new samples, and return a decision if one is due.
@@ -243,21 +258,22 @@ class SlidingWindow:
         self._append(samples)
         if self._n_samples < self._next_decision_at:
             return None
-        n_skipped_steps = (self._n_samples - self._next_decision_at) // self._hop
-        self._next_decision_at += (n_skipped_steps + 1) * self._hop
-        elapsed = (self._n_samples - self._last_decision_at) / self.sfreq
+        n_skipped_decisions = (self._n_samples - self._next_decision_at) // self._decision_interval
+        self._next_decision_at += (n_skipped_decisions + 1) * self._decision_interval
+        elapsed_seconds = (self._n_samples - self._last_decision_at) / self.sfreq
         self._last_decision_at = self._n_samples
-        probabilities = self._probabilities() if self._missing.mean() <= MOST_MISSING else None
+        probabilities = self._probabilities() if self._is_missing.mean() <= MOST_MISSING else None
         if probabilities is None or not np.isfinite(probabilities).all():
-            self._smoothed = None
-            self.trigger.interrupt()
+            self._smoothed_probabilities = None
+            self.command_trigger.interrupt()  # The evidence for a command must build up again.
             return Decision(time, "missing")
-        if self._smoothed is not None and self.policy.smoothing:
-            decay = exp(-elapsed / self.policy.smoothing)
-            probabilities = probabilities + (self._smoothed - probabilities) * decay
-        self._smoothed = probabilities
+        if self._smoothed_probabilities is not None and self.policy.smoothing:
+            decay = exp(-elapsed_seconds / self.policy.smoothing)
+            probabilities = probabilities + (self._smoothed_probabilities - probabilities) * decay
+        self._smoothed_probabilities = probabilities
+        # The best class becomes a command only if it has been probable enough for long enough.
         best = int(probabilities.argmax())
-        status = self.trigger.update(time, best, float(probabilities[best]))
+        status = self.command_trigger.update(time, best, float(probabilities[best]))
         command = self.decoder.classes[best] if status == "decided" else None
         return Decision(time, status, command, probabilities)
 
@@ -272,28 +288,30 @@ class SlidingWindow:
         self._last_good_values = samples[:, -1].copy()
         # The filters start only when every channel has had a valid value. Otherwise a channel would
         # jump from zero to its constant offset, and the filter's output would oscillate.
-        has_begun = ~np.isnan(samples).any(axis=0)
-        new = self._spatial @ samples[:, has_begun]
+        complete_columns = ~np.isnan(samples).any(axis=0)
+        new = self._spatial_matrix @ samples[:, complete_columns]
         if new.size:
             if self._filter_state is None:
                 self._filter_state = settled_state(self._sos, new[:, 0])
             new, self._filter_state = dsp.sosfilt(self._sos, new, zi=self._filter_state)
-        padding = np.zeros((len(new), len(has_begun) - new.shape[1]))
+        # Zeros take the place of the samples that arrived before the filters started.
+        n_unfiltered = samples.shape[1] - new.shape[1]
+        zeros = np.zeros((len(new), n_unfiltered))
         n_kept = self._window_size + (0 if self.sfreq == self.decoder.sfreq else _RESAMPLER_MARGIN)
-        self._signal = np.concatenate([self._signal, padding, new], axis=1)[:, -n_kept:]
-        self._missing = np.append(self._missing, ~is_good.all(axis=0))[-self._window_size :]
-        self._n_samples += len(has_begun)
+        self._signal = np.concatenate([self._signal, zeros, new], axis=1)[:, -n_kept:]
+        self._is_missing = np.append(self._is_missing, ~is_good.all(axis=0))[-self._window_size :]
+        self._n_samples += samples.shape[1]
 
     def _probabilities(self) -> np.ndarray:
         """Return the unsmoothed class probabilities of the newest window."""
-        x = apply_fixed(self._signal, self._per_window_steps)
+        x = apply_fixed(self._signal, self._per_window_steps)  # preprocessing that needs no fitting
         x = resample(x, self.sfreq, self.decoder.sfreq)
-        # An adaptive decoder keeps a memory of recent trials. Overlapping windows count as one
-        # trial, because otherwise the windows of a single movement would fill that memory.
-        is_new_trial = self._n_samples - self._last_adapted_at >= self._window_size
-        if is_new_trial:
-            self._last_adapted_at = self._n_samples
-        return self.session.decode(x[:, -self.decoder.n_times :], is_new_trial)
+        # An adaptive decoder keeps a memory of recent windows. It gets only windows that do not
+        # overlap, because otherwise the windows of a single movement would fill that memory.
+        should_remember = self._n_samples - self._last_remembered_at >= self._window_size
+        if should_remember:
+            self._last_remembered_at = self._n_samples
+        return self.session.decode(x[:, -self.decoder.n_times :], remember=should_remember)
 
 
 def _fill_forward(samples: np.ndarray, is_good: np.ndarray, earlier: np.ndarray) -> np.ndarray:
@@ -309,7 +327,9 @@ def _fill_forward(samples: np.ndarray, is_good: np.ndarray, earlier: np.ndarray)
     return np.take_along_axis(values, last_good_columns, axis=1)
 
 
-def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray, list[Step]]:
+def _merge_preprocessing(
+    decoder: Decoder, sfreq: float
+) -> tuple[np.ndarray, np.ndarray, list[Step]]:
     """Merge the decoder's first preprocessing steps into one matrix and one causal filter.
 
     Only the steps that ran on the continuous signal in training, before it was cut into trials, are
@@ -329,6 +349,8 @@ def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray
             spatial = step.matrix @ spatial
         elif isinstance(step, Filter):
             sections.append(step.sos)
-            if not step.causal:  # Two forward passes have the gain of a forward-backward pass.
+            if not step.causal:
+                # In training, this filter ran twice: forwards and backwards. Live, it runs forwards
+                # twice, which weakens each frequency by the same amount.
                 sections.append(step.sos)
     return spatial, np.concatenate(sections), remaining

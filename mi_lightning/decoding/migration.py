@@ -10,9 +10,9 @@ from mi_lightning.config.registry import NETWORKS, STEPS, Registry, is_trusted
 def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
     """Convert the contents of an old decoder file, in place, so that it loads correctly.
 
-    A user's own Python class may inherit default arguments from its base class. Files in formats 1
-    and 2 list those arguments, although they were never passed to the class. Those arguments are
-    removed, so that the class is built as it was in training.
+    Files in formats 1 and 2 list too many arguments for a user's own Python class: they include the
+    defaults of its base class, which training never passed. Passing them now could raise an error
+    or build another object than in training, so they are removed.
 
     Args:
         state: The contents of the decoder file.
@@ -21,7 +21,7 @@ def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
     if state["format_version"] > 2:
         return
     # A spec is a dict with the name of a preprocessing step or network, and its arguments.
-    step_specs = list(state["continuous"])
+    step_specs = list(state["continuous"])  # the steps that run before trials are cut
     step_specs += [fitted["step"] for fitted in state["steps"] if "step" in fitted]
     for spec in step_specs:
         _remove_inherited_defaults(spec, STEPS, trust_code)

@@ -73,7 +73,9 @@ def decode(decoder: "Decoder", source: Any, overrides: DataSettings) -> pd.DataF
         tables.append(rows.assign(**{f"p_{name}": column for name, column in columns}))
     table = pd.concat(tables, ignore_index=True)
     table.insert(3, "trial", table.groupby(["subject", "session"]).cumcount())
-    if decoder.aligns_to_earlier_trials:  # That alignment suffers if one class dominates a session.
+    if decoder.aligns_to_earlier_trials:
+        # This decoder whitens each trial with the covariance of the session so far. That works
+        # badly if most of those trials have one class, so the user is warned in that case.
         for note in imbalance_notes(table[table["label"].isin(decoder.classes)], decoder.classes):
             log.warning(note)
     return table
@@ -96,9 +98,9 @@ def cut_sessions(
     Raises:
         UserError: No recording has a marker of `data.events`.
     """
-    may_skip_bad_trials = is_path_or_raw(source)
+    is_file_or_raw = is_path_or_raw(source)
     parts: Iterable[_CutRecording] = (
-        _cut_recording(decoder, recording, overrides, may_skip_bad_trials)
+        _cut_recording(decoder, recording, overrides, is_file_or_raw)
         for recording in recordings(decoder, source, overrides)
         if not _warn_if_unmarked(recording, overrides)
     )
@@ -120,34 +122,40 @@ def _warn_if_unmarked(recording: Recording, overrides: DataSettings) -> bool:
     """Warn and return True if `data.events` was given, but matches no marker in the recording."""
     if overrides.get("events") and not recording.cues:
         log.warning(
-            f"{recording.origin} is not decoded, because data.events lists none of its markers. "
-            "To decode it, add its markers to data.events."
+            f"{recording.origin} gets no predictions, because none of its markers is listed in "
+            "data.events. To get predictions for it, add its markers to data.events."
         )
         return True
     return False
 
 
 def _cut_recording(
-    decoder: "Decoder", recording: Recording, overrides: DataSettings, may_skip_bad_trials: bool
+    decoder: "Decoder", recording: Recording, overrides: DataSettings, is_file_or_raw: bool
 ) -> _CutRecording:
     """Filter and cut one recording, and return its table of trials and their signal.
 
-    `overrides` has the `data` settings that the user gave. Unless `may_skip_bad_trials` is true, a
-    trial that cannot be used raises a UserError.
+    `overrides` has the `data` settings that the user gave. A trial that cannot be used is skipped
+    if the input is a file or an MNE Raw. In an array or Epochs, it raises a UserError.
     """
     # This call is only a check: it raises a UserError if a channel is missing.
     find_decoder_channels(decoder, recording.channels, recording.origin)
-    recording, timing = _choose_timing(decoder, recording, overrides, may_skip_bad_trials)
+    # Only a file or a Raw can have markers, so their absence in other input needs no warning.
+    recording, timing = _choose_timing(
+        decoder, recording, overrides, warn_if_no_markers=is_file_or_raw
+    )
+    # `Selection` is the part of the `data` config that says how trials are cut.
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
-    has_cues = recording.signal.ndim == 2 and all(cue.label for cue in recording.cues)
+    is_continuous = recording.signal.ndim == 2
+    are_all_cues_labelled = all(cue.label for cue in recording.cues)
     # A decoder with a rest class was also tested on windows of rest, so they are cut here too.
-    if decoder.rest and has_cues:
+    if decoder.rest and is_continuous and are_all_cues_labelled:
         data = decoder.about["data"]
         config = config.model_copy(
             update={"rest": decoder.rest, "imagery_end": data["imagery_end"]}
         )
         recording = add_rest_trials(recording, config, data["source"])
-    trials = cut(replace(recording, eog=None), decoder.channels, decoder.continuous, config)
+    steps_before_cutting = decoder.continuous
+    trials = cut(replace(recording, eog=None), decoder.channels, steps_before_cutting, config)
     if trials.x.shape[-1] != decoder.n_times:
         raise UserError(
             f"The decoder takes {decoder.seconds:g} s of signal, but data.tmin, data.tmax and "
@@ -156,7 +164,7 @@ def _cut_recording(
         )
     is_cut = recording.signal.ndim == 3
     dropped = sorted(set(range(len(recording.cues))) - set(trials.cues))
-    if dropped and not may_skip_bad_trials:  # The rows would no longer match the caller's trials.
+    if dropped and not is_file_or_raw:  # The rows would no longer match the caller's trials.
         raise UserError(
             f"{recording.origin} has NaN or infinity in trial {format_list(dropped, 8)}. Remove "
             "those trials, or replace the invalid values."
@@ -174,7 +182,7 @@ def _cut_recording(
 
 
 def _choose_timing(
-    decoder: "Decoder", recording: Recording, overrides: DataSettings, is_file_or_raw: bool
+    decoder: "Decoder", recording: Recording, overrides: DataSettings, warn_if_no_markers: bool
 ) -> tuple[Recording, DataSettings]:
     """Decide at which times to cut a recording into trials.
 
@@ -187,26 +195,24 @@ def _choose_timing(
     user_timing = {key: overrides[key] for key in TIME_KEYS if key in overrides}
     training_timing = {key: decoder.about["data"].get(key) for key in TIME_KEYS}
     training_timing["tmin"] = decoder.tmin
-    was_trained_on_windows = bool(training_timing["window"])
     is_already_cut = recording.signal.ndim == 3
 
-    # Case 1: the trials are already cut to the right length, and are used whole.
+    # Case 1: the trials are already cut, and need no more cutting.
     if is_already_cut and not user_timing:
-        # Their start after the cue matters only if it is known (an array's is always 0), and if
-        # the decoder was trained on one fixed period after the cue.
-        does_start_matter = bool(recording.start) and not was_trained_on_windows
-        if _has_decoder_length(decoder, recording) and not does_start_matter:
+        if _can_use_trials_whole(decoder, recording):
             whole_trial = {"tmin": decoder.tmin, "tmax": decoder.tmin + decoder.seconds}
             return replace(recording, start=decoder.tmin), whole_trial
         if recording.origin == ARRAY:
             raise _wrong_array_length_error(decoder, recording)
 
-    # Case 2: a window slides along the whole signal. A user asks for this by giving only a stride.
+    # Case 2: a window slides along the whole signal. This happens if the signal has no cues, or if
+    # the user asks for it by giving only a stride.
+    was_trained_on_windows = bool(training_timing["window"])
     gives_only_stride = set(user_timing) == {"stride"} and not overrides.get("events")
     asks_to_slide = gives_only_stride and not was_trained_on_windows
     if not is_already_cut and (asks_to_slide or not recording.cues):
         timing = _sliding_timing(decoder, recording, training_timing["stride"])
-        if is_file_or_raw and "stride" not in user_timing:
+        if warn_if_no_markers and "stride" not in user_timing:
             log.warning(
                 f"{recording.origin} has no marker of the decoder's classes, so all of it is "
                 f"decoded in windows of {decoder.seconds:g} s. To cut at markers, set data.events "
@@ -216,7 +222,21 @@ def _choose_timing(
         return replace(recording, cues=(Cue(label=""),)), timing | user_timing
 
     # Case 3: a trial is cut at each cue.
-    return recording, _timing_at_cues(training_timing, user_timing, decoder.seconds)
+    return recording, _merge_timing(training_timing, user_timing, decoder.seconds)
+
+
+def _can_use_trials_whole(decoder: "Decoder", recording: Recording) -> bool:
+    """Return whether trials that are already cut can go into the decoder with no more cutting.
+
+    They must have the decoder's length, and must not be known to cover another time after the cue.
+    """
+    if not _has_decoder_length(decoder, recording):
+        return False
+    # A decoder that was trained on sliding windows accepts signal from any time after the cue.
+    was_trained_on_windows = bool(decoder.about["data"].get("window"))
+    # An array does not say how long after the cue its trials start. Its `start` is then 0.
+    is_start_known = bool(recording.start)
+    return was_trained_on_windows or not is_start_known
 
 
 def _wrong_array_length_error(decoder: "Decoder", recording: Recording) -> UserError:
@@ -246,19 +266,21 @@ def _sliding_timing(decoder: "Decoder", recording: Recording, stride: float | No
     return {"tmin": 0.0, "tmax": signal_seconds, "window": decoder.seconds, "stride": stride}
 
 
-def _timing_at_cues(
+def _merge_timing(
     training_timing: DataSettings, user_timing: DataSettings, decoder_seconds: float
 ) -> DataSettings:
     """Merge the user's tmin, tmax, window and stride into those from the decoder's training.
 
-    If the user leaves out the window or tmax, it is chosen to fit `decoder_seconds`, the length
-    of the decoder's input.
+    A trial lasts from tmin to tmax seconds after its cue. If a window is set, the trial is cut
+    further into pieces of that length, one every `stride` seconds. A window or tmax that the user
+    leaves out is chosen to fit `decoder_seconds`, the length of the decoder's input.
     """
     timing = training_timing | user_timing
     if user_timing.get("stride") and not timing["window"]:
         timing["window"] = decoder_seconds
+    # The user's values are checked later, so tmin may still be invalid, such as a text.
     is_tmin_a_number = isinstance(user_timing.get("tmin", 0), int | float)
-    if not timing["window"] and is_tmin_a_number:  # Any other tmin is reported as an error later.
+    if not timing["window"] and is_tmin_a_number:
         timing["tmax"] = user_timing.get("tmax", timing["tmin"] + decoder_seconds)
     return timing
 

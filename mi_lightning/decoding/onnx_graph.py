@@ -50,16 +50,16 @@ class _ProbabilityModel(torch.nn.Module):
 
 
 def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
-    """Convert a decoder's networks, without the preprocessing, to a float32 ONNX graph.
+    """Convert a decoder's networks to a float32 ONNX graph, whose input is preprocessed trials.
 
     Args:
         decoder: The decoder to export.
-        trials: Two example trials (trial, channel, time). They must already have the preprocessing
-            that runs before trials are cut, such as filters.
+        trials: Two filtered example trials (trial, channel, time).
 
     Raises:
         UserError: torch cannot export a network.
     """
+    # The networks' input also needs the decoder's fitted preprocessing, such as scaling.
     example = torch.from_numpy(decoder.preprocess_cut_trials(trials[:2]))
     with torch.no_grad(), _quiet():
         try:
@@ -82,7 +82,9 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
         except Exception as error:  # A user's Python class may raise anything.
             raise UserError(
                 "torch cannot export this network to ONNX. Use this decoder with `predict`, "
-                f"`stream` or Decoder.load instead. The error was: {_root_cause(error)}"
+                "`stream` or Decoder.load instead. To export your own network, avoid Python `if` "
+                "statements and loops that depend on a tensor's values. The technical reason that "
+                f"torch gives is: {_root_cause(error)}"
             ) from error
     assert program
     return _fold_constants(program.model_proto.SerializeToString())
@@ -220,13 +222,15 @@ def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
         Values for JSON: the channels, classes and timing. The key "continuous" has the coefficients
         of the preprocessing steps that run before trials are cut, such as filters.
     """
-    steps = []
-    for spec, step in zip(decoder.continuous, decoder.continuous_steps(), strict=True):
+    # Each step that runs before trials are cut is described by its settings and its coefficients.
+    settings_of_steps, built_steps = decoder.continuous, decoder.continuous_steps()
+    descriptions = []
+    for settings, step in zip(settings_of_steps, built_steps, strict=True):
         if isinstance(step, SpatialMap):
-            steps.append(spec | {"matrix": step.matrix.tolist()})
+            descriptions.append(settings | {"matrix": step.matrix.tolist()})
         elif isinstance(step, Filter):
             padding = {} if step.causal else {"padtype": "even", "padlen": step.padding}
-            steps.append(spec | {"sos": step.sos.tolist()} | padding)
+            descriptions.append(settings | {"sos": step.sos.tolist()} | padding)
     keys = ("channels", "classes", "sfreq", "tmin", "n_times")
     return {
         "format_version": FORMAT_VERSION,
@@ -235,5 +239,5 @@ def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
         "output": OUTPUT,
         "unit": "uV",
         **{key: getattr(decoder, key) for key in keys},
-        "continuous": steps,
+        "continuous": descriptions,
     }

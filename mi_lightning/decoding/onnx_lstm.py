@@ -57,16 +57,19 @@ class _OnnxLSTMLayer(nn.Module):
             self.peepholes = nn.Parameter(peepholes[index][:, _ONNX_PEEPHOLE_ORDER].flatten(1))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Add an LSTM to the ONNX graph, from (batch, time, feature) to (batch, time, state)."""
+        """Add an LSTM to the ONNX graph, from (batch, time, input) to (batch, time, output)."""
         steps = x.transpose(0, 1)
         direction = "bidirectional" if self.n_directions == 2 else "forward"
-        weights = self.input, self.state, self.bias
+        input_weights, recurrent_weights = self.input, self.state
+        weights = input_weights, recurrent_weights, self.bias
         sequence_lengths = initial_hidden = initial_cell = None  # ONNX then uses its defaults.
+        cell_to_gate_weights = self.peepholes  # This is None for a standard LSTM.
         states = torch.onnx.ops.symbolic(
             "LSTM",
-            (steps, *weights, sequence_lengths, initial_hidden, initial_cell, self.peepholes),
+            (steps, *weights, sequence_lengths, initial_hidden, initial_cell, cell_to_gate_weights),
             {"hidden_size": self.hidden, "direction": direction},
             dtype=x.dtype,
             shape=(steps.shape[0], self.n_directions, steps.shape[1], self.hidden),
         )
+        # `states` is (time, direction, batch, hidden unit). The directions are put side by side.
         return states.permute(2, 0, 1, 3).flatten(2)

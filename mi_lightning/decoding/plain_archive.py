@@ -82,7 +82,11 @@ def write(state: dict[str, Any]) -> bytes:
 
 
 def read(archive: zipfile.ZipFile) -> Any:
-    """Return the values that `write` saved in an archive, with NumPy arrays in place of tensors."""
+    """Return the values and NumPy arrays that `write` saved in a zip archive.
+
+    Besides torch's pickle, the archive has a JSON copy of the values, in the member `OUTLINE`. Only
+    that copy is read. Each array is a separate member, to which the JSON refers by number.
+    """
     order = {b"little": "<", b"big": ">"}[archive.read("archive/byteorder")]
     unread = set(archive.namelist())
 
@@ -92,7 +96,10 @@ def read(archive: zipfile.ZipFile) -> Any:
             return value
         index, dtype, shape = value[_ARRAY]
         if dtype not in _STORAGES:
-            raise ValueError(f"The file is damaged: an array has the unsupported type {dtype}.")
+            raise ValueError(
+                f"This file is damaged: an array in it has the dtype '{dtype}', which mi-lightning "
+                "never writes."
+            )
         name = f"archive/data/{index}"
         unread.remove(name)  # Each is read only once, so a small file cannot fill the memory.
         stored = np.frombuffer(archive.read(name), np.dtype(dtype).newbyteorder(order))

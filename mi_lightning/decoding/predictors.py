@@ -68,7 +68,8 @@ class FittedNetwork:
         import torch
 
         with torch.inference_mode():
-            batches = torch.from_numpy(np.require(x, np.float32, ["C", "W"])).split(BATCH)
+            x = np.require(x, np.float32, ["C_CONTIGUOUS", "WRITEABLE"])
+            batches = torch.from_numpy(x).split(BATCH)
             return torch.cat([self.network(part).double().softmax(1) for part in batches]).numpy()
 
     def state(self) -> dict[str, Any]:
@@ -78,13 +79,13 @@ class FittedNetwork:
             UserError: The user built the network, and it cannot be rebuilt from its arguments and
                 weights.
         """
-        may_be_built_by_user = self.is_ready_made
-        if may_be_built_by_user and not self.can_be_rebuilt():
+        if self.is_ready_made and not self.can_be_rebuilt():
             raise UserError(
-                f"{self.arguments['name']} cannot be saved, because this network could not be "
-                "built again from the saved file. Define the network's Python class in a module, "
-                "and pass the network's constructor arguments to to_decoder. Every tensor that "
-                "is random or learnt must be a Parameter or a persistent buffer."
+                f"The network {self.arguments['name']} was not saved, because loading it later "
+                "would fail: in a check, it could not be built again with the same outputs. Define "
+                "the network's Python class in a module, and give its constructor arguments when "
+                "you call `to_decoder`. Every tensor that is random or learnt must be a Parameter "
+                "or a persistent buffer."
             )
         return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
 
@@ -213,8 +214,10 @@ def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Pred
 
         return FittedClassicalModel.from_state(state)
     name = state["arguments"]["name"]
-    require_trust(name, trust_code, "This decoder's network is")
+    start_of_refusal = "This decoder's network is"  # `require_trust` completes this sentence.
+    require_trust(name, trust_code, start_of_refusal)
     if not is_import_path(name) and name not in NETWORKS:
-        # The name could match a file in the user's conf/, and so import any class.
+        # An unknown name would be looked up among the user's config files. Such a file can name
+        # any Python class, which would then be imported without the check of trust above.
         raise ValueError(f"The decoder's network '{name}' is neither built in nor an import path.")
     return FittedNetwork.build(state["arguments"], state["weights"])

@@ -44,7 +44,10 @@ def check_keys(overrides: DataSettings, allowed: tuple[str, ...], what: str) -> 
     """
     for key in overrides:
         if key not in allowed:
-            raise UserError(f"data.{key} does not apply to {what}. {suggestion(key, allowed)}")
+            raise UserError(
+                f"The setting data.{key} does not apply to {what}. Remove it, or use another "
+                f"setting. {suggestion(key, allowed)}"
+            )
 
 
 def find_decoder_channels(decoder: "Decoder", present: Sequence[str], origin: str) -> list[int]:
@@ -185,35 +188,13 @@ def _from_files(
     from mi_lightning.data.sources import files
 
     given = {key: value for key, value in overrides.items() if key in FILE_KEYS}
-    inherited = {
-        key: value for key, value in _training_settings(decoder).items() if key not in given
-    }
-    # data.variables says which variable of a file has which content, as in {"labels": "y"}. Each
-    # of its entries is inherited separately.
-    inherited_variables = dict(_training_settings(decoder).get("variables") or {})
-    given_variables = given.get("variables", {})
-    if isinstance(given_variables, dict):
-        given.pop("variables", None)
-        inherited_variables = {
-            content: name
-            for content, name in inherited_variables.items()
-            if name and content not in given_variables
-        }
-        if given.get("label_column") or given_variables.get("labels"):
-            inherited_variables.pop("labels", None)
-            inherited.pop("label_column", None)
-    # A file that states a wrong unit is normally corrected. Older releases did not do that in
-    # training, so their decoders must read new files without the correction too.
-    training_data = decoder.about["data"]
-    is_from_older_release = training_data["source"] == "files" and "axes" not in training_data
-    mend_units = not is_from_older_release
+    inherited = _inherited_settings(decoder, given)
+    should_correct_units = _should_correct_units(decoder)
     while True:
-        if "variables" not in given:
-            inherited["variables"] = inherited_variables | given_variables
-        config = validate(Files, {"source": "files", "path": str(path)} | inherited | given, "data")
+        config = _files_config(path, inherited, given)
         has_yielded = False
         try:
-            for recording in files.read(config, labelled=False, mend_units=mend_units):
+            for recording in files.read(config, labelled=False, mend_units=should_correct_units):
                 for note in recording.notes:
                     log.warning(note)
                 has_yielded = True
@@ -221,10 +202,59 @@ def _from_files(
             return
         except SettingMismatchError as error:
             # For example, a new file may lack the label column, or have another sampling rate.
-            key, _, entry = error.key.partition(".")  # such as "sfreq" or "variables.labels"
-            dropped = inherited_variables.pop(entry, None) if entry else inherited.pop(key, None)
-            if has_yielded or not dropped:
+            was_inherited = _drop_setting(inherited, error.key)
+            if has_yielded or not was_inherited:
                 raise
+
+
+def _inherited_settings(decoder: "Decoder", given: DataSettings) -> DataSettings:
+    """Return the `data` settings from the decoder's training that the user has not replaced.
+
+    `given` has the user's settings. The setting `variables` is a dict that says which variable of a
+    file has which content, as in {"labels": "y"}. Each of its entries is inherited separately.
+    """
+    from_training = _training_settings(decoder)
+    inherited = {key: value for key, value in from_training.items() if key not in given}
+    given_variables = given.get("variables", {})
+    if not isinstance(given_variables, dict):  # Such a value replaces the whole setting.
+        return inherited
+    inherited["variables"] = {
+        content: name
+        for content, name in (from_training.get("variables") or {}).items()
+        if name and content not in given_variables
+    }
+    # Either of two settings can say where the labels are. If the user gives one, neither is kept.
+    if given.get("label_column") or given_variables.get("labels"):
+        inherited["variables"].pop("labels", None)
+        inherited.pop("label_column", None)
+    return inherited
+
+
+def _files_config(path: Path, inherited: DataSettings, given: DataSettings) -> Files:
+    """Combine the settings from training and from the user into a config for reading `path`."""
+    settings = {"source": "files", "path": str(path)} | inherited | given
+    if "variables" in inherited:  # This setting is a dict, whose entries are combined one by one.
+        settings["variables"] = inherited["variables"] | given.get("variables", {})
+    return validate(Files, settings, "data")
+
+
+def _drop_setting(settings: DataSettings, dotted_key: str) -> bool:
+    """Remove a key such as "sfreq" or "variables.labels", and return whether it had a value."""
+    key, _, entry = dotted_key.partition(".")
+    if entry:
+        return bool(settings.get("variables", {}).pop(entry, None))
+    return bool(settings.pop(key, None))
+
+
+def _should_correct_units(decoder: "Decoder") -> bool:
+    """Return whether to correct a file that states a wrong unit, as the decoder's training did.
+
+    Older releases made no such correction when they read a user's own files. Their decoders can be
+    recognised because they lack the setting `data.axes`, which was added later.
+    """
+    training_data = decoder.about["data"]
+    is_from_older_release = training_data["source"] == "files" and "axes" not in training_data
+    return not is_from_older_release
 
 
 def _training_settings(decoder: "Decoder") -> DataSettings:
@@ -239,12 +269,19 @@ def _training_settings(decoder: "Decoder") -> DataSettings:
     if data["source"] == "competition_mat":  # The MATLAB files of a BCI Competition.
         settings |= {"channels": CHANNELS[data["competition"]], "sfreq": data["sfreq"]}
         settings["unit"] = data["unit"]
-    # A new file may mark a class by its name, such as "left_hand", and not by the data set's
-    # number. So each class's name is added to its markers, unless that name is a marker already.
+    # `events` lists the markers of each class.
     markers_by_class = settings["events"] or {name: [] for name in decoder.classes}
+    return settings | {"events": _add_class_names_as_markers(markers_by_class)}
+
+
+def _add_class_names_as_markers(markers_by_class: dict[str, Any]) -> dict[str, Any]:
+    """Return each class's markers with the class's own name added, since new files may use that.
+
+    For example, {"left_hand": [769]} becomes {"left_hand": [769, "left_hand"]}. A name that is
+    already a marker of some class is not added.
+    """
     all_markers = {marker for markers in markers_by_class.values() for marker in markers}
-    settings["events"] = {
+    return {
         name: markers if name in all_markers else [*markers, name]
         for name, markers in markers_by_class.items()
     }
-    return settings

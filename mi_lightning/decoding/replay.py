@@ -57,7 +57,7 @@ def replay(
     Yields:
         The chunks, on one clock that starts at 0.
     """
-    check_keys(overrides, FILE_KEYS, "a replay")
+    check_keys(overrides, FILE_KEYS, "a replayed recording")
     clock = 0.0
     for recording in recordings(decoder, path, overrides):
         if cues is not None:

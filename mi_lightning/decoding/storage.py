@@ -99,7 +99,11 @@ def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
             "file from a copy."
         ) from error
     if found_kind != kind:
-        raise UserError(f"{path} is a {found_kind}, not a {kind}. Give the path of a {kind} file.")
+        raise UserError(
+            f"{path} is a {found_kind}, not a {kind}. Training writes a checkpoint so that it can "
+            "resume, and writes a decoder at its end for making predictions. Give the path of a "
+            f"{kind}, such as RUN_DIR/folds/FOLD/seed-N/{kind}.pt."
+        )
     if version > FORMAT_VERSIONS[kind]:
         raise UserError(
             f"{path} has format version {version}, from a newer release. Upgrade mi-lightning."
