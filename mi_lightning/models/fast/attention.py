@@ -71,8 +71,8 @@ class ChunkedAttention(torch.autograd.Function):
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         """Return the gradients of `q`, `k` and `v`.
 
-        These and `grad_output` are (head, size, time step): time is the last axis, so the products
-        are transposed compared with the usual notation. For each head, `forward` computed:
+        These and `grad_output` are (head, feature, time step): time is the last axis, so the
+        products are transposed compared with the usual notation. For each head, `forward` computed:
 
             weights = softmax(q.T @ k)    (query step, key step)
             kept    = weights * mask      the weights after dropout
@@ -85,8 +85,9 @@ class ChunkedAttention(torch.autograd.Function):
             for chunk, weights in zip(ctx.chunks, chunk_weights, strict=True):
                 kept = mask[chunk].to(q.dtype).mul_(weights)
                 torch.bmm(grad_output[chunk], kept, out=grad_v[chunk])
-                # These two lines are the derivative of softmax. The first multiplies the weights by
-                # their gradient. The second subtracts weights * (row sums) in place.
+                # The derivative of softmax is P - weights * (the sum of each row of P), where
+                # P = grad_weights * weights = (grad_output.T @ v) * mask * weights. The last two
+                # factors are `kept`. The first line computes P, and the second subtracts in place.
                 grad_scores = (grad_output[chunk].mT @ v[chunk]).mul_(kept)
                 grad_scores.addcmul_(weights, grad_scores.sum(2, keepdim=True), value=-1)
                 torch.bmm(k[chunk], grad_scores.mT, out=grad_q[chunk])

@@ -28,18 +28,19 @@ from mi_lightning.models.fast.padding import zero_pad
 def block_dft_cost(n_inputs: int, n_outputs: int, n_taps: int) -> float:
     """Estimate how many arithmetic operations `block_dft_conv` needs for each time step.
 
-    A map is one feature's signal over time, which torch calls a channel.
-
     Args:
-        n_inputs: The number of input maps.
-        n_outputs: The number of output maps.
+        n_inputs: The number of the convolution's input channels.
+        n_outputs: The number of its output channels.
         n_taps: The length of the kernel.
     """
     n = _block_length(n_taps)
-    transforms = 2 * n * n * (n_inputs + n_outputs)
-    mixing = 4 * n * n_inputs * n_outputs
-    hop = n - n_taps + 1
-    return (transforms + mixing) / hop
+    # The DFT of one channel's block is an (n, n) matrix product: n * n multiplications and as many
+    # additions. So is the inverse DFT, at most.
+    cost_of_transforms = 2 * n * n * (n_inputs + n_outputs)
+    # Each pair of channels needs a complex multiply-add (8 operations) at n / 2 frequencies.
+    cost_of_applying_kernels = 4 * n * n_inputs * n_outputs
+    time_steps_per_block = n - n_taps + 1
+    return (cost_of_transforms + cost_of_applying_kernels) / time_steps_per_block
 
 
 def block_dft_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tensor:
@@ -63,24 +64,46 @@ def block_dft_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tenso
     output_length = time + sum(padding) - n_taps + 1
     block_length = _block_length(n_taps)
     hop = block_length - n_taps + 1  # Each block gives this many output samples.
-    n_bins = block_length // 2  # The frequencies are 0.5, 1.5, ..., so there is no bin for 0 Hz.
     block_dft, kernel_dft, inverse_dft = _dft_matrices(block_length, n_taps, x.dtype)
 
-    zeros_to_fill_last_block = -output_length % hop
-    signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + zeros_to_fill_last_block)
-    # The blocks are (input map, batch, block, sample).
+    # 1. Cut the signals into blocks (input map, batch, block, sample). Zeros fill the last block.
+    n_blocks = math.ceil(output_length / hop)
+    n_extra_zeros = n_blocks * hop - output_length
+    signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + n_extra_zeros)
     blocks = _OverlappingBlocks.apply(signals, block_length, hop)
-    # The spectra are (bin, 2 x input map, batch x block), with real parts before imaginary ones.
+
+    # 2. Take the DFT, which turns a block into half as many complex numbers (frequency bins). The
+    # spectra are (bin, 2 x input map, batch x block), with real parts before imaginary ones.
+    n_bins = block_length // 2
     spectra = (block_dft @ blocks.view(-1, block_length).T).view(n_bins, 2 * n_inputs, -1)
 
-    # Each response a + bi is stored as the real 2 x 2 matrix [[a, -b], [b, a]], which has the same
-    # effect on (real part, imaginary part) as the complex multiplication.
-    responses = (kernel_dft @ weight.flatten(0, 1).T).view(n_bins, 2, 2, n_outputs, n_inputs)
-    responses = responses.transpose(2, 3).reshape(n_bins, 2 * n_outputs, 2 * n_inputs)
-    output_spectra = responses @ spectra  # (bin, 2 x output map, batch x block)
+    # 3. Apply the kernels in each bin. The result is (bin, 2 x output map, batch x block).
+    output_spectra = _kernel_responses(weight, kernel_dft, n_bins) @ spectra
 
+    # 4. Transform back, and put each signal's blocks end to end.
     y = (output_spectra.view(block_length, -1).T @ inverse_dft).view(n_outputs, batch, -1)
     return y[:, :, :output_length].transpose(0, 1)
+
+
+def _kernel_responses(weight: Tensor, kernel_dft: Tensor, n_bins: int) -> Tensor:
+    """Return a real matrix for each frequency bin, which turns input spectra into output spectra.
+
+    In one bin, the kernels' responses form a complex (output channel, input channel) matrix A + Bi.
+    The result holds that matrix in this real form:
+
+        | real part of the outputs      |   | A  -B |   | real part of the inputs      |
+        | imaginary part of the outputs | = | B   A | @ | imaginary part of the inputs |
+
+    Args:
+        weight: The kernels, (output channel, input channel, time).
+        kernel_dft: The matrix that turns a kernel into its four numbers a, -b, b, a for each bin.
+        n_bins: The number of frequency bins.
+    """
+    n_outputs, n_inputs, _ = weight.shape
+    # The two axes of length 2 are the row and the column in [[A, -B], [B, A]].
+    quarters = (kernel_dft @ weight.flatten(0, 1).T).view(n_bins, 2, 2, n_outputs, n_inputs)
+    # The axes become (bin, row, output, column, input), and are then merged in pairs.
+    return quarters.transpose(2, 3).reshape(n_bins, 2 * n_outputs, 2 * n_inputs)
 
 
 def _block_length(n_taps: int) -> int:
@@ -126,30 +149,41 @@ class _OverlappingBlocks(torch.autograd.Function):
 def _dft_matrices(n: int, n_taps: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """Return the three real matrices that convolve a block of `n` samples by using the DFT.
 
-    The frequencies are 0.5, 1.5, 2.5... cycles per block, in place of the usual 0, 1, 2... Then all
-    n / 2 bins are complex, with no special case at 0 Hz or at half the sampling rate. The only
-    effect is that samples change sign where the kernel wraps around the end of the block. Those
-    outputs are never used.
-
     Returns:
         The DFT of a block (n, n), the DFT of a kernel (2n, n_taps), and the inverse DFT
-        (n, n - n_taps + 1), which computes only the outputs that do not wrap around.
+        (n, n - n_taps + 1). The inverse gives only the outputs for which the whole kernel lies
+        inside the block.
     """
-    frequencies = torch.arange(n // 2, dtype=torch.float64) + 0.5
-    angles = 2 * math.pi / n * frequencies[:, None] * torch.arange(n)  # (bin, sample)
-    cos, sin = angles.cos(), angles.sin()
+    cos, sin = _basis_waves(n)  # Each is (frequency bin, sample), with n / 2 bins.
 
-    # Each bin has two rows, which give the real and the imaginary part of the spectrum.
-    block_dft = torch.stack([cos, -sin], 1).view(n, n)
+    # Each bin has two rows, which give the real and the imaginary part of a block's spectrum.
+    block_dft = _interleave_rows(cos, -sin)
 
     # A kernel's response is a + bi, with a = cos @ kernel and b = sin @ kernel. (This is the
-    # conjugate of its DFT, because torch's convolution does not reverse the kernel.) Multiplying by
-    # a + bi is the same as applying the matrix [[a, -b], [b, a]]. Each bin has a row for each of
-    # those four entries.
-    kernel_dft = torch.stack([cos, -sin, sin, cos], 1)[:, :, :n_taps].reshape(2 * n, n_taps)
+    # conjugate of its DFT, because torch's convolution does not reverse the kernel.) Each bin has
+    # four rows, which give a, -b, b and a: the factors that a complex multiplication needs.
+    cos, sin = cos[:, :n_taps], sin[:, :n_taps]
+    kernel_dft = _interleave_rows(cos, -sin, sin, cos)
 
     # block_dft.T @ block_dft is n / 2 times the identity. So `spectrum @ block_dft * (2 / n)` gives
     # the block back.
     n_valid_outputs = n - n_taps + 1
     inverse_dft = block_dft[:, :n_valid_outputs] * (2 / n)
     return block_dft.to(dtype), kernel_dft.to(dtype), inverse_dft.to(dtype)
+
+
+def _basis_waves(n: int) -> tuple[Tensor, Tensor]:
+    """Return the cosines and the sines (frequency bin, sample) of a DFT of `n` samples.
+
+    The waves have 0.5, 1.5, 2.5... cycles per block, in place of the usual 0, 1, 2... The usual
+    first and last bin have no imaginary part, and would need special code. Here all n / 2 bins are
+    alike. The convolution's result is the same wherever the whole kernel lies inside the block.
+    """
+    cycles_per_block = torch.arange(n // 2, dtype=torch.float64) + 0.5
+    angles = 2 * math.pi / n * cycles_per_block[:, None] * torch.arange(n)
+    return angles.cos(), angles.sin()
+
+
+def _interleave_rows(*matrices: Tensor) -> Tensor:
+    """Merge matrices row by row. For A and B, the result's rows are A[0], B[0], A[1], B[1]..."""
+    return torch.stack(matrices, 1).flatten(0, 1)

@@ -79,6 +79,7 @@ def _convolve_by_matrix_products(
 
 
 def _round_up(value: int, multiple: int) -> int:
+    """Round `value` up to a multiple of `multiple`."""
     return value + (-value % multiple)
 
 
@@ -103,11 +104,12 @@ def _depthwise_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tens
     n_taps = weight.shape[2]
     block_length = _round_up(n_taps, _SIMD_WIDTH)  # A CPU is fastest with such lengths.
     padded_length = time + sum(padding)
-    zeros_to_fill_last_block = -padded_length % block_length
+    zeros_to_fill_last_block = _round_up(padded_length, block_length) - padded_length
     signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + zeros_to_fill_last_block)
     band = _band_matrices(weight[:, 0], block_length)
     for_same_block, for_next_block = band.chunk(2, dim=1)  # the upper and lower half of the rows
-    # All trials' blocks form one sequence. The outputs that reach into the next trial are cut off.
+    # The blocks of all trials form one long sequence. So a trial's last outputs are wrong, because
+    # they read samples of the next trial. They lie beyond `output_length`, and are dropped below.
     blocks = signals.reshape(n_maps, -1, block_length)
     y = _BandedProduct.apply(blocks, for_same_block, for_next_block)
     output_length = padded_length - n_taps + 1
@@ -117,8 +119,9 @@ def _depthwise_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tens
 def _band_matrices(kernels: Tensor, n_columns: int) -> Tensor:
     """Return a matrix for each kernel, whose column j is that kernel moved down by j rows.
 
-    `kernels` is (kernel, weight), and the result is (kernel, 2 x n_columns, n_columns). Each row
-    is a reversed window of the padded kernel. For the kernel (a, b) and two columns:
+    `kernels` has one kernel in each row, and no kernel is longer than `n_columns`. Each matrix has
+    2 x n_columns rows, so that the kernel still fits in the last column. A row of the matrix is a
+    reversed window of the padded kernel. For the kernel (a, b) and two columns:
 
         padded kernel    (0 a b 0 0)
         its windows      (0 a) (a b) (b 0) (0 0)

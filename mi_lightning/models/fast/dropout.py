@@ -32,10 +32,10 @@ def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
     random_int64 = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
     draws = random_int64.view(torch.int16 if bits == 16 else torch.int8)
     if bits < 8:
-        # One byte can serve several elements. At a rate of 1/4, for example, only its top 2 bits
-        # decide whether it is in the lowest quarter. Copies of the byte that are shifted left by 2,
-        # 4 and 6 bits have other bits at the top, and so are three more independent draws.
-        draws = (draws * _left_shift_factors(bits)).view(-1)
+        # A draw needs only `bits` random bits, which must be at the top of its byte. So each byte
+        # is used several times, shifted left. With 2 bits, the byte AABBCCDD gives four draws:
+        # AABBCCDD, BBCCDD00, CCDD0000 and DD000000.
+        draws = (draws * _left_shift_factors(bits)).view(-1)  # The product is (shift, byte).
 
     # A draw is one of `n_values` equally likely signed integers. The lowest ones mean "drop".
     n_values = 256**draws.itemsize
@@ -60,8 +60,9 @@ def _bits_per_element(rate: float) -> int:
 
 @cache
 def _left_shift_factors(bits: int) -> Tensor:
-    """Return a column (8 / bits, 1) of factors that shift a byte left by multiples of `bits`.
+    """Return the powers of two that move each group of `bits` bits to the top of a byte.
 
-    For `bits=2`, the factors are 1, 4, 16 and 64, which shift by 0, 2, 4 and 6 bits.
+    This lets one random byte serve several elements of a dropout mask. For `bits=2`, the factors
+    are [[1], [4], [16], [64]]. Multiplying by them shifts a byte left by 0, 2, 4 and 6 bits.
     """
     return 2 ** torch.arange(0, 8, bits, dtype=torch.int8)[:, None]

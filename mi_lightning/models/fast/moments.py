@@ -85,9 +85,17 @@ def _shift_rows_left(matrix: Tensor) -> Tensor:
 def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, int]) -> Tensor:
     """Slide a window of `k` samples over the padded signals, and return sums over all windows.
 
-    As the window slides, `window[i]` visits every sample except the first i and the last k - 1 - i.
-    So each sum is computed for the whole signal, and the share of those missed samples is then
-    subtracted. `signals` is (signal, time), and `spectrum` is their real FFT.
+    For example, with k = 3 the signal (a b c d e) has three windows:
+
+        window[0]  window[1]  window[2]
+            a          b          c
+            b          c          d
+            c          d          e
+
+    So `window[i]` sums to the whole signal, minus its first i samples and its last k - 1 - i
+    samples. The same holds for the products of each sample with later samples.
+
+    `signals` is (signal, time), and `spectrum` is their real FFT.
 
     Returns:
         A tensor (k, 1 + k). In row i, column 0 is the sum of `window[i]`, and column 1 + lag is the
@@ -98,20 +106,35 @@ def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, 
     total = signals.sum()
     autocorrelation = torch.fft.irfft(power)[:k]  # the sum of x[t] * x[t + lag], for each lag
     whole_signal = torch.cat([total[None], autocorrelation])  # (1 + k,)
+    first_samples = _sums_at_start(signals, zeros_before, k)
+    last_samples = _sums_at_end(signals, zeros_after, k)
+    return whole_signal - first_samples - last_samples
 
-    # Row i is the share of sample i of the padded signal. Its products need up to 2k samples.
+
+def _sums_at_start(signals: Tensor, zeros_before: int, k: int) -> Tensor:
+    """Return a tensor (k, 1 + k) whose row i has sums over the padded signals' first i samples.
+
+    Column 0 sums the samples `x[t]`, and column 1 + lag sums the products `x[t] * x[t + lag]`.
+    `signals` is (signal, time), and does not include the `zeros_before` zeros of padding.
+    """
+    # With t and lag both below k, only the first 2k samples of a padded signal are needed.
     head = signals[:, : 2 * k - zeros_before]
-    head_shares = _sums_by_sample(head, zeros_before, k)
-    missed_at_start = head_shares.cumsum(0) - head_shares  # the sum of the rows before row i
+    by_sample = _sums_by_sample(head, zeros_before, k)  # Row t has the terms of sample t.
+    return by_sample.cumsum(0) - by_sample  # Row i is the sum of the rows before row i.
 
-    # The same is done for the padded signal's last k - 1 samples, which end with the padding.
+
+def _sums_at_end(signals: Tensor, zeros_after: int, k: int) -> Tensor:
+    """Return a tensor (k, 1 + k) whose row i has sums over the last k - 1 - i padded samples.
+
+    Column 0 sums the samples `x[t]`, and column 1 + lag sums the products `x[t] * x[t + lag]`.
+    `signals` is (signal, time), and does not include the `zeros_after` zeros of padding.
+    """
+    # A padded signal's last k - 1 samples are this tail, and then the zeros.
     tail_length = k - 1 - zeros_after
     tail = signals[:, max(0, signals.shape[1] - tail_length) :]
     zeros_before_tail = tail_length - tail.shape[1]  # This is 0 unless the signal is very short.
-    tail_shares = _sums_by_sample(tail, zeros_before_tail, k)
-    missed_at_end = tail_shares.flip(0).cumsum(0).flip(0)  # the sum of the rows from row i on
-
-    return whole_signal - missed_at_start - missed_at_end
+    by_sample = _sums_by_sample(tail, zeros_before_tail, k)  # Row t has the terms of sample t.
+    return by_sample.flip(0).cumsum(0).flip(0)  # Row i is the sum of the rows from row i on.
 
 
 def _sums_by_sample(pieces: Tensor, n_zeros: int, k: int) -> Tensor:
@@ -127,12 +150,14 @@ def _sums_by_sample(pieces: Tensor, n_zeros: int, k: int) -> Tensor:
         A tensor (k, 1 + k). In row i, column 0 is the sum of `x[i]`, and column 1 + lag is the sum
         of `x[i] * x[i + lag]`.
     """
-    # The zeros add nothing to the sums, so the small results are padded and not the signals.
-    first_samples = pieces[:, : k - n_zeros]
-    missing_rows = k - n_zeros - first_samples.shape[1]
-    missing_columns = 2 * k - n_zeros - pieces.shape[1]
+    # Padding every signal would be slow. So the sums are computed without the zeros, and the
+    # zeros' rows and columns are then added to the result.
+    first_samples = pieces[:, : k - n_zeros]  # the part of x[:k] that is not padding
+    n_rows_after = k - n_zeros - first_samples.shape[1]
+    n_columns_after = 2 * k - n_zeros - pieces.shape[1]
+    left_and_right, above_and_below = (n_zeros, n_columns_after), (n_zeros, n_rows_after)
     # products[i, j] is the sum of x[i] * x[j], and the shape is (k, 2k).
-    products = F.pad(first_samples.T @ pieces, (n_zeros, missing_columns, n_zeros, missing_rows))
+    products = F.pad(first_samples.T @ pieces, (*left_and_right, *above_and_below))
     products_by_lag = _shift_rows_left(products)  # [i, lag] is products[i, i + lag]
-    sample_sums = F.pad(first_samples.sum(0), (n_zeros, missing_rows))
+    sample_sums = F.pad(first_samples.sum(0), above_and_below)
     return torch.cat([sample_sums[:, None], products_by_lag], 1)

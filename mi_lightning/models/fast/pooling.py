@@ -45,7 +45,8 @@ def norm_and_mean_pool(
     Args:
         x: The input, (batch, feature map, time).
         norm: A batch norm in training mode. Its running statistics are updated.
-        activation: "elu" or "square" follows the batch norm, and "elu_before_norm" precedes it.
+        activation: "elu" for ELU(norm(x)), "square" for norm(x) ** 2, or "elu_before_norm" for
+            norm(ELU(x)).
         size: The length of a pooling window, in samples.
         stride: The distance between the starts of two windows, in samples.
 
@@ -58,8 +59,9 @@ def norm_and_mean_pool(
     with without_autocast(x):
         if activation == "elu_before_norm":
             x = _Elu.apply(x)
-        # Our ELU computes exp(x) as 2 ** (x * log2(e)), which is faster. The batch norm multiplies
-        # anyway, so it applies that factor for free.
+        # For speed, the ELU in `_ActivatedBlockMeans` computes exp(z) as 2 ** (z * log2(e)), and
+        # expects its input to include the factor log2(e). Letting the batch norm apply that
+        # factor saves a pass over the data.
         y = _batch_norm(x, norm, scale=_LOG2_E if activation == "elu" else 1)
         block_means = _ActivatedBlockMeans.apply(y, activation, block).transpose(0, 1)
     if size == stride:
@@ -126,10 +128,10 @@ class _ActivatedBlockMeans(torch.autograd.Function):
 
         Args:
             ctx: Autograd's store for what `backward` needs.
-            y: The batch norm's output z, (feature map, batch, time). For "elu", it must be
-                z * log2(e), so that exp(z) is the faster 2 ** y. It may then be overwritten.
-            activation: The activation. With "elu_before_norm", the caller has already applied ELU,
-                so the blocks are only averaged.
+            y: The input, (feature map, batch, time). For "elu", it may be overwritten.
+            activation: "square" averages y ** 2. "elu" averages ELU(z) with z = y / log2(e): the
+                caller has multiplied by log2(e), so that exp(z) is the faster 2 ** y. With
+                "elu_before_norm", the caller has already applied ELU, so `y` itself is averaged.
             block: The number of samples in a block. Samples after the last whole block are ignored.
 
         Returns:
@@ -142,18 +144,20 @@ class _ActivatedBlockMeans(torch.autograd.Function):
             # ELU(z) = exp(min(z, 0)) + relu(z) - 1, and its derivative is the first term.
             slope = y.clamp_max(0).exp2_()  # exp(min(z, 0))
             ctx.slope_scale = 1 / (_LOG2_E * block)
-            y = y.relu_() if y.is_contiguous() else y.relu()  # relu(z) * log2(e)
-            # Now y becomes exp(min(z, 0)) + relu(z). The 1 is subtracted later, from the means.
-            torch.add(slope, y, alpha=1 / _LOG2_E, out=y)
+            # Two steps give ELU(z) + 1. The 1 is subtracted from the means, which are fewer.
+            activated = y.relu_() if y.is_contiguous() else y.relu()  # relu(z) * log2(e)
+            torch.add(slope, activated, alpha=1 / _LOG2_E, out=activated)
         elif activation == "square":
             slope = y
             ctx.slope_scale = 2 / block
-            y = y * y
+            activated = y * y
         else:
             slope = None
             ctx.slope_scale = 1 / block
+            activated = y
         ctx.save_for_backward(slope)
-        means = (y.reshape(-1, block) @ y.new_full((block,), 1 / block)).view(*y.shape[:2], -1)
+        equal_weights = y.new_full((block,), 1 / block)
+        means = (activated.reshape(-1, block) @ equal_weights).view(*y.shape[:2], -1)
         return means.sub_(1) if activation == "elu" else means
 
     @staticmethod

@@ -72,19 +72,22 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
     """
     dtype = torch.promote_types(stem.temporal.weight.dtype, torch.float32)  # FFTs need 32 bits.
     x = x.to(dtype).transpose(0, 1)  # (channel, batch, time)
-    filters = stem.temporal.weight.flatten(1).to(dtype)  # (filter, tap)
+    filters = stem.temporal.weight.flatten(1).to(dtype)  # (filter, time)
     _, batch, time = x.shape
-    n_taps = filters.shape[1]
+    kernel_length = filters.shape[1]
 
     # The FFT treats a signal as a circle. The added zeros keep the kernel from joining its ends.
-    n_fft = _fft_length(time + n_taps)
+    n_fft = _fft_length(time + kernel_length)
     x = zero_pad(x, 0, n_fft - time)
     spectrum = torch.fft.rfft(x)  # (channel, batch, frequency)
 
+    # In training, batch norm needs the mean and variance of each temporal filter's output. They
+    # are computed from the input, without filtering it. The norm is then merged into the kernels.
     statistics: BatchStatistics | None = None
     if uses_batch_statistics(stem.norm):
-        moments = filtered_moments(x[..., :time], spectrum, filters, stem.padding)
-        statistics = combine_statistics_of_ranks(*moments) if is_synced(stem.norm) else moments
+        statistics = filtered_moments(x[..., :time], spectrum, filters, stem.padding)
+        if is_synced(stem.norm):  # Several processes each have a part of the batch.
+            statistics = combine_statistics_of_ranks(*statistics)
     kernels, bias = _kernels_with_batch_norm(stem, statistics)
 
     # The FFT is linear, so mixing the spectra gives the spectra of the mixed signals.
@@ -93,19 +96,23 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
     mixed = mixed.view(len(spatial_weights), batch, -1, 2)  # (map, batch, frequency, 2 parts)
 
     response = _frequency_responses(kernels.to(dtype), n_fft, delay=stem.padding[0])
-    steps = time + sum(stem.padding) - n_taps + 1
+    steps = time + sum(stem.padding) - kernel_length + 1
     y = _FilterSpectra.apply(torch.view_as_complex(mixed), response, bias.to(dtype), steps)
     return y.transpose(0, 1).to(stem.temporal.weight.dtype)
 
 
 def _frequency_responses(kernels: Tensor, n_fft: int, delay: int) -> Tensor:
-    """Return the factors (kernel, 1, frequency) that filter a spectrum as `F.conv1d` would.
+    """Return each kernel's frequency response, by which a signal's spectrum is to be multiplied.
 
-    `kernels` is (kernel, time). The output is delayed by `delay` samples, as if that many zeros
-    were added before the signal. The factors are already divided by `n_fft`, for the inverse FFT.
+    The inverse FFT of that product equals `F.conv1d` of the signal with `delay` zeros before it.
+    The responses are already divided by `n_fft`, so the inverse FFT must not divide again.
+
+    `kernels` has the shape (n_kernels, kernel length). The result has the shape (n_kernels, 1,
+    n_frequencies), so that it broadcasts over a batch.
     """
     padded = F.pad(kernels, (0, n_fft - kernels.shape[1]))
-    shifted = padded.roll(-delay, 1)  # A kernel that is moved left reads earlier samples.
+    # Moving the kernel left has the same effect as moving the signal right, behind the zeros.
+    shifted = padded.roll(-delay, 1)
     # `F.conv1d` does not reverse the kernel, so it multiplies by the conjugate of the kernel's FFT.
     return torch.fft.ihfft(shifted)[:, None]  # ihfft(x) is conj(rfft(x)) / n_fft.
 
@@ -166,9 +173,10 @@ class _FilterSpectra(torch.autograd.Function):
     def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         """Return the gradients of the spectra, the filters' frequency response and the bias.
 
-        `forward` computed `irfft(spectra * response) + bias`, with no division by the FFT's length.
-        The backward pass of that inverse FFT is a forward FFT. For a complex product, the gradient
-        of one factor is the product's gradient times the conjugate of the other factor.
+        `forward` computed `irfft(spectra * response, norm="forward") + bias`. With that option,
+        irfft does not divide by its length, so its backward pass is a plain `rfft`. For a complex
+        product, the gradient of one factor is the product's gradient times the conjugate of the
+        other factor.
         """
         spectra, response = ctx.saved_tensors
         n_bins = spectra.shape[2]
@@ -176,7 +184,10 @@ class _FilterSpectra(torch.autograd.Function):
         grad_spectrum = torch.fft.rfft(zero_pad(grad_y, 0, n_fft - grad_y.shape[2]))
         # Every bin but the first and the last also stands for its negative frequency, so it counts
         # twice. These counts are (1, 2, 2, ..., 2, 1).
-        counts = F.pad(grad_y.new_full((n_bins - 2,), 2), (1, 1), value=1)
+        inner_counts = grad_y.new_full((n_bins - 2,), 2)
+        counts = F.pad(inner_counts, (1, 1), value=1)
+        # All trials share the response, so their gradients are summed. `conj_physical` makes a
+        # copy, which can safely be multiplied in place.
         grad_response = spectra.conj_physical().mul_(grad_spectrum).sum(1, keepdim=True) * counts
         grad_bias = grad_spectrum[..., 0].real.sum(1)  # The first bin is the sum over time.
         factor = response.conj() * counts
@@ -190,13 +201,20 @@ class _FilterSpectra(torch.autograd.Function):
 def _kernels_with_batch_norm(
     stem: Any, statistics: BatchStatistics | None
 ) -> tuple[Tensor, Tensor]:
-    """Return each map's temporal kernel and bias, with the batch norm merged into them.
+    """Merge a batch norm into the temporal convolution before it, and return kernels and biases.
 
-    A map is one output signal of the stem (a network's first layers), made by one temporal filter
-    and one spatial filter. The kernels are (map, kernel length), and the biases are (map,). The
-    batch norm acts as `gain * x + offset`. So a map's kernel is the gain times the temporal kernel,
-    and its bias is the offset times the sum of the map's spatial weights. If `statistics` is None,
-    the batch norm's running statistics are used.
+    `stem` has a temporal convolution, a batch norm and a spatial convolution. The batch norm
+    computes `gain * x + offset`. So for each output channel of the spatial convolution:
+
+        kernel = gain * temporal kernel
+        bias   = offset * the sum of the spatial weights
+
+    Args:
+        stem: The three layers.
+        statistics: The batch's mean and variance, or None to use the running statistics.
+
+    Returns:
+        The kernels (output channel, kernel length) and the biases (output channel,).
     """
     gain, offset = gain_and_offset(stem.norm, statistics)
     kernels = _repeat_for_maps(stem, gain[:, None] * stem.temporal.weight.flatten(1))

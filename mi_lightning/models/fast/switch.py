@@ -36,9 +36,10 @@ def using_layers(kind: str) -> Iterator[None]:
 def literal_layers() -> AbstractContextManager[None]:
     """Make networks run torch's own layers one by one, inside a `with` block.
 
-    Normally, networks use "fast paths", which merge some layers to save time. The results are the
-    same apart from rounding error, except that dropout draws different masks. Use this function for
-    second derivatives, or for a hook on a layer that a fast path would merge with its neighbours.
+    "Literal" means that each layer runs exactly as the architecture lists it. Normally, networks
+    use "fast paths" instead, which merge some layers to save time. The results are the same apart
+    from rounding error, except that dropout draws different masks. Use this function for second
+    derivatives, or for a hook on a layer that a fast path would merge with its neighbours.
 
     Returns:
         A context manager that restores the previous setting when it ends.
