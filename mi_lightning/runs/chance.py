@@ -49,11 +49,13 @@ class Chance:
         """
         sentences = []
         if self.unbalanced:
-            judgement = "" if self.exceeded else ", so its score is not clearly above chance"
+            chance_accuracy, chance_balanced_accuracy = self.accuracy, self.balanced_accuracy
+            is_above_chance = self.exceeded
+            judgement = "" if is_above_chance else ", so its score is not clearly above chance"
             sentences.append(
                 "The classes are unbalanced: always predicting the commonest class gives an "
-                f"accuracy of {self.accuracy:.1%}. {name} has a balanced accuracy of "
-                f"{balanced_accuracy:.1%}, compared with {self.balanced_accuracy:.1%} for "
+                f"accuracy of {chance_accuracy:.1%}. The run '{name}' has a balanced accuracy of "
+                f"{balanced_accuracy:.1%}, compared with {chance_balanced_accuracy:.1%} for "
                 f"guessing{judgement}."
             )
         if self.constant:
@@ -61,26 +63,29 @@ class Chance:
         return sentences
 
     def constant_predictor(self, name: str) -> str:
-        """Return a sentence on the subjects for whom the model `name` predicted only one class."""
-        answers = " or ".join(f"'{answer}'" for answer in natural_order(self.constant.values()))
+        """Return a warning on the subjects for whom the run `name` predicted only one class."""
+        only_class_by_subject = self.constant
+        subjects = format_list(only_class_by_subject, 10)
+        noun = "subject" if len(only_class_by_subject) == 1 else "subjects"
+        classes = " or ".join(f"'{c}'" for c in natural_order(only_class_by_subject.values()))
         return (
-            f"{name} is a constant predictor in subject {format_list(self.constant, 10)}: with at "
-            f"least one seed, it predicts {answers} for every test trial."
+            f"The run '{name}' is a constant predictor for {noun} {subjects}: with at least one "
+            f"seed, it gave the same answer ({classes}) for all of a subject's test trials."
         )
 
 
 def against_chance(predictions: pd.DataFrame) -> Chance:
     """Compare a table of test predictions (a row for each trial and seed) with guessing."""
-    levels = chance_levels(predictions)
-    commonest_class_share = levels["accuracy"]
-    even_share = levels["balanced_accuracy"]  # 1 / the number of classes
-    is_unbalanced = commonest_class_share >= _MIN_UNBALANCED_RATIO * even_share
+    levels_by_subject = chance_levels(predictions)
+    commonest_class_shares = levels_by_subject["accuracy"]
+    even_shares = levels_by_subject["balanced_accuracy"]  # 1 / the number of classes
+    is_subject_unbalanced = commonest_class_shares >= _MIN_UNBALANCED_RATIO * even_shares
     return Chance(
-        accuracy=float(levels["accuracy"].mean()),
-        balanced_accuracy=float(levels["balanced_accuracy"].mean()),
-        unbalanced=bool(is_unbalanced.any()),
+        accuracy=float(commonest_class_shares.mean()),
+        balanced_accuracy=float(even_shares.mean()),
+        unbalanced=bool(is_subject_unbalanced.any()),
         exceeded=p_of_guessing(predictions) < ALPHA,
-        constant=_constant_answers(predictions),
+        constant=_find_subjects_with_one_predicted_class(predictions),
     )
 
 
@@ -120,7 +125,7 @@ def p_of_guessing(predictions: pd.DataFrame) -> float:
     return NormalDist().cdf(-excess / np.sqrt(variance)) if variance else 1.0
 
 
-def _constant_answers(predictions: pd.DataFrame) -> dict[str, str]:
+def _find_subjects_with_one_predicted_class(predictions: pd.DataFrame) -> dict[str, str]:
     """Find the subjects for whom, with some seed, every trial got the same predicted class.
 
     Return that class by subject. A subject whose test trials all have one label is ignored.

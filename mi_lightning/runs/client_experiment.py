@@ -150,20 +150,21 @@ class ClientExperiment:
         """
         from mlflow.entities import LoggedModelOutput
 
-        n_earlier = 0
+        n_earlier_models = 0
         if not is_first_upload:
             finished = self._finished_models(run_id)
             self._delete_models(run_id, keep=finished)
-            n_earlier = len(finished)
+            n_earlier_models = len(finished)
         model_id = self.client.create_logged_model(self.id, MODEL_NAME, run_id).model_id
         try:
             with tempfile.TemporaryDirectory() as folder:
                 write_model(decoder_path, data, Path(folder), model_id, run_id)
                 self.client.log_model_artifacts(model_id, folder)
             self.client.finalize_logged_model(model_id, "READY")
-            # A fit that was given more epochs logs another model. That one gets a higher step,
-            # because `runs:/ID/decoder` means the model with the highest step.
-            self.client.log_outputs(run_id, [LoggedModelOutput(model_id, n_earlier)])
+            # If training is resumed with more epochs, the run gets a second model. MLflow takes the
+            # model with the highest `step` number as the run's current one.
+            output = LoggedModelOutput(model_id, step=n_earlier_models)
+            self.client.log_outputs(run_id, [output])
         except Exception:
             # Without this, each failed attempt would leave an empty model in MLflow's list.
             with suppress(Exception):

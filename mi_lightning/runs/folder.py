@@ -130,9 +130,7 @@ class Run:
         if not (self.run_dir / "summary.json").exists():
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
-        title = with_caution_marks(
-            self.name, caution_marks(summary)
-        )  # such as "eegnet [simulated]"
+        title = with_caution_marks(self.name, caution_marks(summary))  # "eegnet [simulated]"
         body = ""
         if self.metrics:
             scores = self.scores
@@ -179,9 +177,10 @@ class Run:
 
     @property
     def metrics(self) -> dict[str, dict[str, float | None]]:
-        """Each metric's `mean` and `std` across subjects. It is empty for `protocol=final`.
+        """Each metric's `mean` and `std` across subjects.
 
-        A value is None where it is undefined, such as the `std` of a single subject.
+        A value is None where it is undefined, such as the `std` of a single subject. The dict is
+        empty for a run with `protocol=final`, which reserves no trials for testing.
 
         Example:
             >>> Run("runs/my-run").metrics["accuracy"]["mean"]  # doctest: +SKIP
@@ -227,7 +226,8 @@ class Run:
         try:
             return read_csv(self.run_dir / name, n_rows)
         except UserError as error:
-            if not self.metrics:
+            has_test_scores = bool(self.metrics)
+            if not has_test_scores:  # Such a run never writes these files, so resuming cannot help.
                 raise
             raise UserError(
                 f"{error} To make this file again, run: {self.resume_command}"
@@ -252,12 +252,16 @@ class Run:
         return f"mi-lightning {self.about['command']} --resume {shell_path(self.run_dir)}"
 
     def fold_dir(self, fold: str) -> Path:
-        """Return the folder of a fold's fits. It is unique even on a disk that ignores case."""
+        """Return the folder that holds one fold's trained models and results, for all seeds."""
         return self.run_dir / "folds" / self._folder_names[fold]
 
     @cached_property
     def _folder_names(self) -> dict[str, str]:
-        """Each fold's folder name. Names that differ only in letter case get a hash added."""
+        """Each fold's folder name.
+
+        Names that differ only in letter case get a hash added, because some file systems treat
+        them as the same name.
+        """
         names = {fold: file_name(fold) for fold in self.about["folds"]}
         n_alike = Counter(name.lower() for name in names.values())
         # Older releases never added the hash. So a folder that exists without one keeps its name.
@@ -303,10 +307,10 @@ class Run:
     def held_out(
         self, fit: FitFolder, data_path: str | None = None, trust_code: bool = False
     ) -> HeldOut:
-        """Load a fit's decoder, together with the trials that it was tested on.
+        """Load the decoder of one fold and seed, together with the trials that it was tested on.
 
         Args:
-            fit: One of `fits`.
+            fit: The folder of that fold and seed, from the list `self.fits`.
             data_path: Where the data is, if it has moved since the run.
             trust_code: Allows importing the user's Python classes that the decoder uses.
 
@@ -323,7 +327,8 @@ class Run:
         decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
         # A search for the best settings may have chosen another time window for this fold.
         data = self.fold_config(fit.fold, data_path).data
-        trials = self.load_trials(data, decoder.continuous)
+        steps_before_cutting = decoder.continuous  # preprocessing, such as filters
+        trials = self.load_trials(data, steps_before_cutting)
         tested = fit.predictions()[TRIAL_COLUMNS]
         rows = tested.merge(trials.table.reset_index(), on=TRIAL_COLUMNS)["index"]
         return HeldOut(decoder, trials, rows.to_numpy())

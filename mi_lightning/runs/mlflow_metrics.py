@@ -14,16 +14,16 @@ _LONGEST_SUBJECT = 60  # characters of a subject's name in a key
 
 
 def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
-    """Average the fits' learning curves, epoch by epoch.
+    """Average the learning curves of several trainings, epoch by epoch.
 
-    A mean curve ends with the shortest fit, because the mean would jump at each epoch where a fit
-    ended. For the same reason, a value is averaged only in the epochs where every fit logged it.
-    Pre-training is not included: its epochs are recorded outside the fits' folders.
+    Each of `fits` is the folder of one training (one fold and seed). Pre-training is not included.
+
+    A mean curve ends with the shortest training, because the mean would jump at each epoch where a
+    training ended. For the same reason, a value is averaged only where every training logged it.
 
     Returns:
-        The mean learning curves of each network. There are several networks if the model is an
-        ensemble, and their names come from `FitFolder.histories`. Fits that trained no epoch of a
-        network, such as classical models, do not count towards its mean.
+        The mean learning curves, by the name of the ensemble member. A single network has the name
+        "". A training without epochs, as for a classical model, does not count towards the mean.
     """
     totals: dict[str, History] = {}
     n_fits: Counter[str] = Counter()

@@ -42,12 +42,13 @@ class MlflowRuns:
     experiment: Experiment
 
     def __init__(self, run_dir: Path) -> None:
+        """Read the run folder's record of what was logged to MLflow before, if it has one."""
         self._file = run_dir / "mlflow.json"
         self.state: dict[str, Any] = read_json(self._file) if self._file.exists() else {}
-        # These three remember what this process did, so that fewer queries go to MLflow.
-        self._just_created: dict[str, StoredRun] = {}  # by the MLflow run's key
-        self._start_times: dict[str, int] = {}  # by the MLflow run's ID
-        self._keys_before_first_upload: set[str] = set()  # No model was sent to these yet.
+        # These three caches save queries to MLflow.
+        self._just_created: dict[str, StoredRun] = {}
+        self._start_time_by_id: dict[str, int] = {}
+        self._new_runs_without_model: set[str] = set()
 
     @property
     def ids(self) -> dict[str, str]:
@@ -81,16 +82,23 @@ class MlflowRuns:
             parent_id = recorded_ids[PARENT]
             existing_ids = {PARENT: parent_id} | experiment.children(parent_id)
             self.state["runs"] = existing_ids
-            # A curve's name is its run's key, a slash, and the name of an ensemble member, if any.
-            self.state["epochs"] = {
-                curve: count
-                for curve, count in self.state["epochs"].items()
-                if curve.rpartition("/")[0] in existing_ids
-            }
+            self._forget_epochs_of_deleted_runs()
         else:
             existing_ids = {}
             self.state = location | {"runs": {}, "epochs": {}, "done": []}
         return all(existing_ids.get(key) == run_id for key, run_id in recorded_ids.items())
+
+    def _forget_epochs_of_deleted_runs(self) -> None:
+        """Forget how many epochs of learning curves were logged to MLflow runs that are now gone.
+
+        The counts are stored by names such as "subject-1 seed 0/member-1". The part before the last
+        slash identifies the MLflow run.
+        """
+        self.state["epochs"] = {
+            curve: n_logged
+            for curve, n_logged in self.state["epochs"].items()
+            if curve.rpartition("/")[0] in self.ids
+        }
 
     def ping(self) -> None:
         """Raise an error unless MLflow's database or server answers."""
@@ -113,8 +121,8 @@ class MlflowRuns:
         created = self.experiment.create_run(name[:_LONGEST_RUN_NAME], tags)
         self.state["runs"][key] = created.id
         self._just_created[key] = created
-        self._start_times[created.id] = created.start_time
-        self._keys_before_first_upload.add(key)
+        self._start_time_by_id[created.id] = created.start_time
+        self._new_runs_without_model.add(key)
         self.save()
 
     def reopen(self, key: str) -> None:
@@ -198,9 +206,10 @@ class MlflowRuns:
 
         `data` has the decoder's `channels`, `classes`, `sfreq`, `tmin` and `n_times`.
         """
-        # A first upload need not look for the remains of an interrupted one.
-        is_first_upload = key in self._keys_before_first_upload
-        self._keys_before_first_upload.discard(key)
+        # An interrupted upload leaves an unfinished model, which the next upload deletes. That slow
+        # clean-up is skipped if this process created the run and has not tried an upload yet.
+        is_first_upload = key in self._new_runs_without_model
+        self._new_runs_without_model.discard(key)
         self.experiment.log_model(self.ids[key], decoder_path, data, is_first_upload)
 
     def mark_done(self, key: str) -> None:
@@ -216,9 +225,9 @@ class MlflowRuns:
     def start_time(self, key: str) -> int:
         """Return when a run was created, in milliseconds since 1970."""
         run_id = self.ids[key]
-        if run_id not in self._start_times:
-            self._start_times[run_id] = self.experiment.get_run(run_id).start_time
-        return self._start_times[run_id]
+        if run_id not in self._start_time_by_id:
+            self._start_time_by_id[run_id] = self.experiment.get_run(run_id).start_time
+        return self._start_time_by_id[run_id]
 
     def save(self) -> None:
         """Write to `mlflow.json` which MLflow runs exist, and what has been logged to them."""

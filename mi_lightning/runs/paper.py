@@ -26,6 +26,10 @@ _NOT_SETTINGS = (
 # time window are compared through the trials instead.
 _DATA_SETTINGS = ("channels", "events", "resample", "window", "stride")
 _MIN_SHARE_OF_TRIALS = 0.9  # Below this share of the paper's trials, a subject lacks data.
+_NO_RECIPE = (
+    "This run's settings were not compared with the paper's, because mi-lightning does not know "
+    "the paper's settings. It knows them only for papers that have a recipe (experiment=NAME)."
+)
 
 
 def compare_with_paper(
@@ -34,50 +38,59 @@ def compare_with_paper(
     """Return the published accuracy to show beside a run's score, if there is one.
 
     Args:
-        config: The run's settings. Its `paper` section comes from a recipe (`experiment=`).
+        config: The run's settings. Its `paper` section describes the paper to compare with.
         data: The description of the run's trials, as in `run.json`.
         predictions: The run's test predictions.
 
     Returns:
-        The paper's `source`, its `accuracy` from 0 to 1, `departures`, which lists how the run
-        differs from the paper's set-up, and `difference`, a text that describes all the
-        differences. None if the run has no paper, or if the paper does not cover the run's data
-        set, model, protocol or number of classes.
+        A dict with these keys, or None if no paper covers the run's data set, model, protocol and
+        number of classes:
+
+        - `source`: The paper's authors and year.
+        - `accuracy`: The published accuracy, from 0 to 1.
+        - `departures`: A short phrase for each way in which the run differs from the paper.
+        - `difference`: The text to show, with those phrases and the paper's own caveats.
     """
     paper, model = config.paper, config.defaults["model"]
     if not paper or config.defaults["data"] not in paper.data or model not in paper.accuracy:
         return None
     if config.protocol.name != paper.protocol or len(data["classes"]) != paper.classes:
         return None
-    recipe = _find_recipe(paper, model)
-    # The recipe's description of the paper is preferred, since a stored config may say less.
+    recipe = _find_recipe(paper, model)  # the config that reproduces the paper, if there is one
+    # A config that an older release saved may lack some facts, such as the number of subjects.
     facts = recipe.paper if recipe and recipe.paper else paper
-    departures = [
-        *_data_departures(facts, data, predictions),
-        *_seed_and_search_departures(facts, config),
+    differences = [
+        *_data_differences(facts, data, predictions),
+        *_seed_and_search_differences(facts, config),
     ]
     if recipe:
-        departures += _window_departures(recipe, data)
-        departures += _setting_departures(
+        differences += _window_differences(recipe, data)
+        differences += _setting_differences(
             _comparable_settings(config), _comparable_settings(recipe)
         )
-    else:
-        departures.append("settings not checked, because no experiment=NAME reproduces this paper")
-    listed = "; ".join(departures)
-    preface = f"This run departs from the paper's set-up: {listed}. " if departures else ""
+    sentences = []
+    if differences:
+        sentences.append(
+            "This run differs from the paper's set-up as follows (the paper's value comes second): "
+            f"{'; '.join(differences)}."
+        )
+    if not recipe:
+        sentences.append(_NO_RECIPE)
+        # An empty list would mean that the run matches the paper.
+        differences.append("settings not checked, because no experiment=NAME reproduces this paper")
     return {
         "source": paper.source,
         "accuracy": paper.accuracy[model] / 100,
-        "departures": departures,
-        "difference": preface + paper.difference,
+        "departures": differences,
+        "difference": " ".join([*sentences, paper.difference]),
     }
 
 
 def _find_recipe(paper: Paper, model: str) -> Config | None:
-    """Return the config with which the paper trained this model, or None if no recipe has it.
+    """Return the config with which the paper trained this model, or None if it is unknown.
 
-    A recipe is a choice of `experiment=`. A stored config does not contain its recipe's name, so
-    all recipes are searched for the same paper.
+    A recipe is a named set of settings, which a user chooses with `experiment=NAME`. Some recipes
+    reproduce a paper. A run does not record that name, so all recipes are searched for this paper.
     """
     identity = paper.model_dump(include={"source", "data", "protocol"})
     for name in presets.choices("experiment"):
@@ -88,14 +101,14 @@ def _find_recipe(paper: Paper, model: str) -> Config | None:
         recipe = compose([f"experiment={name}"])
         if recipe.defaults["model"] == model:
             return recipe
-        # The model is one that the paper compared its own with, and may have had other settings.
+        # The model is one of the paper's baselines, which may have had different settings.
         assert recipe.paper
         overrides_for_baselines = recipe.paper.baselines
         return compose([f"experiment={name}", f"model={model}", *overrides_for_baselines])
     return None
 
 
-def _data_departures(
+def _data_differences(
     paper: Paper, data: dict[str, Any], predictions: pd.DataFrame
 ) -> Iterator[str]:
     """Yield a phrase, such as `3 of 9 subjects`, for each way the data differs from the paper's."""
@@ -105,8 +118,8 @@ def _data_departures(
     if not paper.trials or trials == paper.trials:
         return
     yield f"{trials:,} trials, not {paper.trials:,}"
-    # Other session numbers need not mean other trials, because some copies of a data set join
-    # several sessions in one file. So sessions are compared only if trials are clearly missing.
+    # Some copies of a data set join several sessions in one file, so the same trials can have
+    # different session numbers. Sessions are therefore compared only if many trials are missing.
     n_paper_subjects = paper.subjects or subjects
     min_trials_per_subject = _MIN_SHARE_OF_TRIALS * paper.trials / n_paper_subjects
     subjects_lack_trials = trials / subjects < min_trials_per_subject
@@ -115,7 +128,7 @@ def _data_departures(
         yield f"tested on session {' + '.join(tested)}, not {' + '.join(paper.test_sessions)}"
 
 
-def _window_departures(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
+def _window_differences(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
     """Yield a phrase if the trials' time window differs from the recipe's by over one sample.
 
     `recipe` holds the settings that reproduce the paper, and `data` describes the trials used here.
@@ -126,10 +139,10 @@ def _window_departures(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
         yield f"{start:g} to {stop:g} s from the cue, not {tmin:g} to {tmax:g}"
 
 
-def _seed_and_search_departures(paper: Paper, config: Config) -> Iterator[str]:
-    """Yield a phrase if the number of seeds differs from the paper's number of training runs.
+def _seed_and_search_differences(paper: Paper, config: Config) -> Iterator[str]:
+    """Yield phrases that tell the user how this run's repeats and tuning differ from the paper's.
 
-    Another phrase is yielded if a hyperparameter search chose some of the settings.
+    Examples are "1 seed, not 10 runs" and "a search chose optim.lr".
     """
     n_seeds = len(config.seeds)
     if n_seeds != paper.runs:
@@ -153,7 +166,7 @@ def _comparable_settings(config: Config) -> dict[str, Any]:
     return values
 
 
-def _setting_departures(
+def _setting_differences(
     ours: dict[str, Any], theirs: dict[str, Any], prefix: str = ""
 ) -> Iterator[str]:
     """Yield a phrase such as `optim.lr=0.01, not 0.001` for each nested setting that differs."""
@@ -163,7 +176,7 @@ def _setting_departures(
         if mine == other:
             continue
         if isinstance(mine, dict) and isinstance(other, dict) and key != "data.events":
-            yield from _setting_departures(mine, other, f"{key}.")
+            yield from _setting_differences(mine, other, f"{key}.")
         elif name in ours and name in theirs:
             yield f"{key}={as_override_text(mine)}, not {as_override_text(other)}"
         elif prefix != "preprocess.":  # `preprocess.steps` already shows added or missing steps.

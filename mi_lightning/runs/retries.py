@@ -66,8 +66,8 @@ class RetryingSender:
             call()
             self.outage = None
         except Exception as error:  # Training must go on, whatever is wrong with MLflow.
-            self.outage = _reason(error)
-            self._warn_once("outage", f"MLflow is not answering ({self.outage}).")
+            self.outage = short_reason(error)
+            self._warn_once("outage", "MLflow is not answering.", self.outage)
 
     def send(self, kind: str, name: str, call: Callable[[], object], repeat: bool = False) -> bool:
         """Send an item to MLflow, unless it was sent before or must wait after a failure.
@@ -99,19 +99,23 @@ class RetryingSender:
             call()
         except Exception as error:
             self._seconds_lost_by_kind[kind] += time.monotonic() - started
-            self._record_failure(item, _reason(error))
+            self._record_failure(item, short_reason(error))
             return False
         self.sent.add(item)
         self.missing.pop(item, None)
         self._n_refusals_by_item.pop(item, None)
         return True
 
+    def has_failed(self, kind: str, name: str) -> bool:
+        """Return whether sending this item to MLflow has failed, and has not succeeded since."""
+        return (kind, name) in self.missing
+
     def describe_missing(self) -> list[str]:
         """Return a sentence for each kind of item, such as models, that MLflow did not get."""
         if self.outage:
             return [
-                f"MLflow is not answering ({self.outage}), so some results of this run are missing "
-                "from MLflow."
+                "MLflow is not answering, so some results of this run are missing from MLflow. "
+                f"They are safe in the run folder. Details: {self.outage}"
             ]
         names_by_kind = defaultdict(list)
         for kind, name in self.missing:
@@ -134,15 +138,15 @@ class RetryingSender:
         if not self.outage:
             self._next_round_by_item[item] = self._round + 2 ** self._n_refusals_by_item[item]
             self._n_refusals_by_item[item] += 1
-            self._warn_once(kind, f"MLflow did not accept {_describe(kind, name)} ({reason}).")
+            self._warn_once(kind, f"MLflow did not accept {_describe(kind, name)}.", reason)
 
-    def _warn_once(self, topic: str, message: str) -> None:
-        """Log a warning, unless one was already given on this topic."""
+    def _warn_once(self, topic: str, message: str, reason: str) -> None:
+        """Log a warning and its technical reason, unless one was already given on this topic."""
         if topic not in self._warned_topics:
             self._warned_topics.add(topic)
             log.warning(
                 f"{message} Logging will be tried again. Nothing is lost, because the run folder "
-                "has all the results."
+                f"has all the results. Details: {reason}"
             )
 
 
@@ -151,7 +155,10 @@ def _describe(kind: str, name: str) -> str:
     return f"the file {name}" if kind == "file" else f"the {kind} of {name}"
 
 
-def _reason(error: Exception) -> str:
-    """Return an error's text as one short line, without any password."""
+def short_reason(error: Exception) -> str:
+    """Return an error's text as one line without any password. A long text ends in "[...]"."""
     one_line = " ".join(without_password(str(error)).split())
-    return one_line[:_LONGEST_REASON] or type(error).__name__
+    if len(one_line) > _LONGEST_REASON:
+        whole_words = one_line[:_LONGEST_REASON].rsplit(" ", 1)[0]
+        return f"{whole_words} [...]"
+    return one_line or type(error).__name__

@@ -124,29 +124,29 @@ class SqliteExperiment:
 
     def has_run(self, run_id: str) -> bool:
         """Return whether the run exists and has not been deleted."""
-        return self._select("SELECT lifecycle_stage FROM runs WHERE run_uuid = ?", run_id) == [
-            ("active",)
-        ]
+        rows = self._select("SELECT lifecycle_stage FROM runs WHERE run_uuid = ?", run_id)
+        return rows == [("active",)]
 
     def children(self, run_id: str) -> dict[str, str]:
-        """Map the key of each child of an MLflow run to that child's ID.
+        """Return the IDs of an MLflow run's child runs, by the value of their tag "part".
 
-        The key is stored in the child's tag `part`. It names one training, or one search trial.
+        That tag says what the child run records, such as "subject-1 seed 0".
         """
-        query = """SELECT part.value, run_uuid FROM runs
-            JOIN tags AS parent USING (run_uuid) JOIN tags AS part USING (run_uuid)
-            WHERE parent.key = 'mlflow.parentRunId' AND parent.value = ? AND part.key = 'part'
-            AND lifecycle_stage = 'active'"""
+        # The table `tags` has a row (run_uuid, key, value) for each tag. Two tags are needed.
+        query = """SELECT part_tag.value, run_uuid FROM runs
+            JOIN tags AS parent_tag USING (run_uuid) JOIN tags AS part_tag USING (run_uuid)
+            WHERE parent_tag.key = 'mlflow.parentRunId' AND parent_tag.value = ?
+            AND part_tag.key = 'part' AND lifecycle_stage = 'active'"""
         return dict(self._select(query, run_id))
 
     def reopen(self, run_id: str) -> None:
         """Set a run's status to RUNNING."""
-        with self._changing(run_id) as database:
+        with self._transaction(run_id) as database:
             database.execute("UPDATE runs SET status = 'RUNNING' WHERE run_uuid = ?", [run_id])
 
     def end(self, run_id: str, status: str, end_time: int | None = None) -> None:
         """Set a run's final status and its end time."""
-        with self._changing(run_id) as database:
+        with self._transaction(run_id) as database:
             change = "UPDATE runs SET status = ?, end_time = ? WHERE run_uuid = ?"
             database.execute(change, [status, end_time or _now(), run_id])
 
@@ -159,7 +159,7 @@ class SqliteExperiment:
             (run_id, key, float(value), step, timestamp, is_nan)
             for key, value, step, timestamp in points
         ]
-        with self._changing(run_id):
+        with self._transaction(run_id):
             logged = dict(self._select("SELECT key, value FROM params WHERE run_uuid = ?", run_id))
             # MLflow forbids changing a parameter. So inserting a changed value is meant to fail.
             new_params = params.items() - logged.items()
@@ -180,7 +180,7 @@ class SqliteExperiment:
             "dataset_profile": dataset.profile,
             "dataset_schema": None,
         }
-        with self._changing(run_id):
+        with self._transaction(run_id):
             self._insert_named("datasets", dataset_row, clause="ON CONFLICT DO NOTHING")
             # The data set may have been there already, with another ID.
             query = """SELECT dataset_uuid FROM datasets
@@ -224,14 +224,15 @@ class SqliteExperiment:
         }
         try:
             write_model(decoder_path, data, folder, model_id, run_id)
-            with self._changing(run_id):
+            with self._transaction(run_id):
                 if not is_first_upload:
                     self._delete_unfinished_models(run_id)
                 self._insert_named("logged_models", model_row)
                 n_earlier_models = len(self._select(_OUTPUTS_OF_RUN, run_id))
                 self._link("RUN_OUTPUT", run_id, "MODEL_OUTPUT", model_id, step=n_earlier_models)
         except Exception:
-            shutil.rmtree(folder.parent, ignore_errors=True)
+            this_models_folder = folder.parent  # `folder` is models/MODEL_ID/artifacts.
+            shutil.rmtree(this_models_folder, ignore_errors=True)
             raise
 
     def close(self) -> None:
@@ -265,7 +266,7 @@ class SqliteExperiment:
         return self._connection
 
     @contextmanager
-    def _changing(self, run_id: str) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, run_id: str) -> Iterator[sqlite3.Connection]:
         """Open a transaction that changes a run. Raise LookupError if the run has been deleted."""
         if not self.has_run(run_id):
             raise LookupError(

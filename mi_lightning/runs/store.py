@@ -20,18 +20,19 @@ from filelock import FileLock
 from mi_lightning.config.execution import Tracking
 from mi_lightning.errors import UserError, without_password
 from mi_lightning.runs.mlflow_view import EXPERIMENT_TAGS
+from mi_lightning.runs.retries import short_reason
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 log = logging.getLogger(__name__)
+DEFAULT_FOLDER = "runs"  # It holds MLflow's SQLite file, unless the user chooses another store.
 PAGE = 1000  # results that one search request asks for
 _LONGEST_EXPERIMENT_NAME = 255  # characters that every store accepts
-_LONGEST_REASON = 300  # characters of MLflow's error that a message quotes
 _SQLITE = "sqlite:///"
 
 
-def tracking_uri(uri: str | None, default: str = "runs") -> str:
+def tracking_uri(uri: str | None, default: str = DEFAULT_FOLDER) -> str:
     """Return the full address of the database or server in which MLflow records runs.
 
     If the user gives a folder, the SQLite file `mlflow.db` in that folder is used, because MLflow
@@ -111,8 +112,10 @@ def connect(uri: str) -> "MlflowClient":
             "PostgreSQL, run: pip install 'mi-lightning[cluster]'"
         ) from None
     except Exception as error:  # Each kind of store raises its own errors.
-        message = f"Cannot open the MLflow store {uri}: {str(error)[:_LONGEST_REASON]}"
-        raise UserError(without_password(message)) from error
+        raise UserError(
+            f"Cannot open the MLflow store {without_password(uri)}. Check that this address is "
+            f"right and can be reached. The error was: {short_reason(error)}"
+        ) from error
     return client
 
 
@@ -169,7 +172,7 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
                 # experiment.
                 experiment = client.get_experiment_by_name(name)
                 if experiment is None:
-                    reason = without_password(str(error))[:_LONGEST_REASON]
+                    reason = short_reason(error)
                     raise UserError(f"MLflow refuses this tracking.experiment: {reason}") from None
     if experiment.lifecycle_stage != "active":
         raise UserError(

@@ -32,15 +32,26 @@ _NOT_VALIDATED = (
     "trainer.limit_val_batches is above 0, and that trainer.check_val_every_n_epoch is not above "
     "the number of epochs."
 )
+_EXPLANATION_BY_CONFOUND = {
+    "order": "The order in which the trials were recorded reveals the classes of the test trials.",
+    "duplicates": "Some test trials are copies of training trials, or overlap them in time.",
+}
 
 
 def confound_warning(name: str, confounds: list[str]) -> str:
-    """Return the warning for the run `name`, whose folds failed these `audit` checks."""
-    return (
-        f"{name} is confounded by {' and '.join(confounds)}: with these folds, a decoder can score "
-        "well without detecting motor imagery. Run `mi-lightning audit RUN_DIR` to see how large "
-        "the effect is and how to avoid it."
+    """Return the warning that something other than motor imagery could explain a good score.
+
+    Args:
+        name: The words that begin the sentence, such as "This score" or "The run my-run".
+        confounds: The names of the `audit` checks that failed, such as "order".
+    """
+    sentences = [f"{name} is confounded by {' and '.join(confounds)}."]
+    sentences += [text for check, text in _EXPLANATION_BY_CONFOUND.items() if check in confounds]
+    sentences.append(
+        "So a decoder could score well without detecting motor imagery. Run `mi-lightning audit "
+        "RUN_DIR` to see how large the effect is and how to avoid it."
     )
+    return " ".join(sentences)
 
 
 def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = None) -> None:
@@ -58,7 +69,7 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
     config, results = run.config, [fit.result() for fit in run.fits]
     metrics: dict[str, Any] = {}
     n_subjects, n_predictions, chance = 0, 0, None
-    epoch, notes = _epoch_selection(run)
+    how_weights_were_chosen, notes = _describe_choice_of_weights(run)
     has_test_trials = config.protocol.name != "final"
     if has_test_trials:
         predictions = pd.concat([fit.predictions() for fit in run.fits])
@@ -70,7 +81,9 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         notes += chance.cautions(run.name, scores["balanced_accuracy"].mean())
     notes += [note for result in results for note in result["notes"]]
     devices = dict.fromkeys(result.get("device", "unrecorded") for result in results)
-    run_json = run.about
+    run_json = run.about  # the contents of the file run.json
+    how_settings_were_chosen = run_json["settings"]  # such as "fixed"
+    values_from_search = run_json.get("chosen")  # This is None without a hyperparameter search.
     summary = {
         "name": run.name,
         "simulated": config.data.source == "simulated",
@@ -78,8 +91,8 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
         "eyes": eyes,
-        "selection": {"settings": run_json["settings"], "epoch": epoch},
-        "chosen": run_json.get("chosen"),
+        "selection": {"settings": how_settings_were_chosen, "epoch": how_weights_were_chosen},
+        "chosen": values_from_search,
         "device": ", ".join(devices),
         "n_subjects": n_subjects,
         "n_fits": len(results),
@@ -97,7 +110,9 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
 
 
 def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
-    """Compare a training run with the paper that it follows.
+    """Return a paper's published accuracy, and how this run's settings differ from the paper's.
+
+    The paper is the one that the run's config names. If none fits the run, the result is None.
 
     If a hyperparameter search chose one set of settings for all folds, those settings are compared
     with the paper's. If it chose separately for each fold, the settings from before the search are
@@ -109,7 +124,9 @@ def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFram
     has_one_search = config.sweep and run.fold_config_path(first_fold).name == "best.yaml"
     if has_one_search:
         config = run.fold_config(first_fold).model_copy(update={"sweep": config.sweep})
-        data = data | result["input"]  # The search may have changed the trials' time window.
+        # The search may have changed the trials' time window, so the decoder's own is used.
+        decoder_input_description = result["input"]
+        data = data | decoder_input_description
     return compare_with_paper(config, data, predictions)
 
 
@@ -134,7 +151,7 @@ def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
     return cost
 
 
-def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
+def _describe_choice_of_weights(run: Run) -> tuple[str | None, list[str]]:
     """Describe which training epoch gave the tested weights, such as `best validation loss`.
 
     This reads the training histories, because the config alone can mislead. For example, it may ask
@@ -166,14 +183,16 @@ def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
 def _selection_in_history(history: History, config: Config) -> str:
     """Return how one network's weights were chosen, such as `best validation loss` or `last`.
 
-    `optim.snapshots` and `optim.average` combine the weights of several epochs. A fit that stops
-    before the first of those epochs keeps the weights of its last epoch.
+    `history` has a row for each epoch that was trained. Two options combine several epochs. If
+    training stopped before the first of those epochs, the last epoch's weights were kept instead.
     """
-    optim, max_epochs = config.optim, config.trainer.max_epochs
-    if optim.snapshots:
-        return "snapshots" if len(history) >= optim.period else "last"
-    if optim.average:
-        has_averaged = len(history) > max_epochs - ceil(optim.average * max_epochs)
+    optim, max_epochs, n_trained = config.optim, config.trainer.max_epochs, len(history)
+    if optim.snapshots:  # An ensemble is made of copies of the network from regular intervals.
+        epochs_between_snapshots = optim.period
+        return "snapshots" if n_trained >= epochs_between_snapshots else "last"
+    if optim.average:  # The weights are averaged over this fraction of the epochs, at the end.
+        n_epochs_to_average = ceil(optim.average * max_epochs)
+        has_averaged = n_trained > max_epochs - n_epochs_to_average
         return "mean of the last" if has_averaged else "last"
     if optim.select != "last" and any("val/loss" in row for row in history):
         return f"best validation {optim.select}"

@@ -64,8 +64,10 @@ def read_csv(path: Path, n_rows: int | None = None) -> pd.DataFrame:
             f"{path} is damaged: it should have {n_rows} complete rows, so it may have been cut "
             "short or edited."
         )
+    # `write_csv` puts an apostrophe before text such as =A1, so that a spreadsheet does not run it
+    # as a formula. Remove that apostrophe, and turn empty cells into empty text.
     for column in table.columns.intersection(TEXT_COLUMNS):
-        if b"'" in content or table[column].hasnans:  # This step is slow and rarely needed.
+        if b"'" in content or table[column].hasnans:  # The next line is slow and rarely needed.
             table[column] = table[column].fillna("").map(_unescape_formula)
     return table
 

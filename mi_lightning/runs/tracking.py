@@ -91,9 +91,12 @@ class Tracker:
             self._send_models(finished_fits)
 
     def sync_search_trials(self, trials: list[SearchTrial]) -> None:
-        """Send MLflow the new trials of a hyperparameter search. `trials` lists all that ended."""
+        """Send MLflow the new trials of a hyperparameter search.
+
+        `trials` must list every trial that has ended so far. Those that were sent are skipped.
+        """
         self._trials = trials
-        is_mlflow_reachable = self._begin_round()
+        is_mlflow_reachable = self._begin_round()  # This connects to MLflow if necessary.
         if is_mlflow_reachable:
             self._send_search_trials()
 
@@ -118,13 +121,21 @@ class Tracker:
                 break
         for sentence in self._sender.describe_missing():
             log.warning(sentence)
-        log.warning(f"To log the rest to MLflow later, run: {self.run.resume_command}")
+        log.warning(
+            "To send the missing results to MLflow later, give this run's folder to --resume: "
+            f"{self.run.resume_command}"
+        )
 
     def _begin_round(self, reconnect: bool = False, is_last: bool = False) -> bool:
         """Start a round of sending, and return whether MLflow's server or database answers.
 
         A round sends what is new, and retries what failed before. This method connects if
-        necessary, and sends the status, parameters and data set of the run as a whole.
+        necessary, and sends the status, parameters and data set to the top-level MLflow run, which
+        has the key `PARENT`. The first two arguments of `_send` name the item in warnings.
+
+        Args:
+            reconnect: Whether to connect again even if the connection seems to work.
+            is_last: Whether the run is ending. Every failed item is then retried without a wait.
         """
         self._sender.new_round(is_last)
         if reconnect or self._sender.outage or not self._has_tried_to_connect:
@@ -144,17 +155,19 @@ class Tracker:
         """Open the MLflow experiment, and find or create the parent run in it.
 
         The parent run is the MLflow run for the whole run folder. Each trained model has a child
-        run under it.
+        run under it. This method also makes sure that two kinds of result are logged again: those
+        whose MLflow run was deleted, and those of trainings that are not finished.
         """
         uri = self._tracking_uri()
         experiment = _open_experiment(uri, self.config.tracking.experiment)
         if not self._has_connected:
             store.warn_if_artifacts_unwritable(uri, experiment.artifact_location)
         self._has_connected = True
-        has_all_runs = self._mlflow.connect(experiment, uri)
-        if not has_all_runs:
-            self._sender.sent.clear()  # Some items were sent to runs that no longer exist.
-        self._mlflow.mark_not_done({fit.name for fit in self.run.fits if not fit.is_done})
+        do_earlier_runs_still_exist = self._mlflow.connect(experiment, uri)
+        if not do_earlier_runs_still_exist:
+            self._sender.sent.clear()  # Forget which scores, files and so on were already sent.
+        unfinished_trainings = {fit.name for fit in self.run.fits if not fit.is_done}
+        self._mlflow.mark_not_done(unfinished_trainings)
         if PARENT not in self._mlflow.ids:
             tags = self._tags | mlflow_metadata.parent_tags(self.run)
             self._mlflow.create(PARENT, mlflow_run_name(self.run), tags)
@@ -163,12 +176,13 @@ class Tracker:
     def _tracking_uri(self) -> str:
         """Return the MLflow store's address.
 
-        By default, a run keeps its earlier SQLite store, even if it is resumed from another working
-        directory.
+        If the user sets no address, a resumed run keeps the SQLite file that it used before, even
+        from another working directory. Any other run uses a SQLite file in the folder runs/.
         """
-        earlier_uri = self._mlflow.state.get("uri", "")
+        record_of_earlier_logging = self._mlflow.state  # This is empty for a new run.
+        earlier_uri = record_of_earlier_logging.get("uri", "")
         earlier_file = store.sqlite_file(earlier_uri)
-        default = earlier_uri if earlier_file and earlier_file.exists() else "runs"
+        default = earlier_uri if earlier_file and earlier_file.exists() else store.DEFAULT_FOLDER
         return store.tracking_uri(self.config.tracking.uri, default)
 
     def _search_has_winner(self) -> bool:
@@ -178,7 +192,8 @@ class Tracker:
     def _send_remaining(self, status: str) -> None:
         """Send everything that MLflow lacks, and give every MLflow run its final status.
 
-        Scores are sent before files, because file uploads fail or hang more often.
+        Scores are sent before files, because file uploads fail or hang more often. The first two
+        arguments of `_send` name the item in warnings, as in "the scores of the run".
         """
         if status == "FINISHED":
             self._send("scores", "the run", self._log_summary_scores)
@@ -187,14 +202,20 @@ class Tracker:
             self._send("mean curves", "the run", self._log_mean_curves)
         self._send_search_trials()
         finished = self._send_fits(self.run.fits)
-        ended = {PARENT, *self._mlflow.done}
-        ended |= {fit.name for fit in finished} | {trial.name for trial in self._trials}
-        for key in self._mlflow.ids.keys() - ended:
-            self._send_status(key, "KILLED" if status == "KILLED" else "FAILED")
+        self._end_unfinished_children(finished, "KILLED" if status == "KILLED" else "FAILED")
         self._send_files()
         self._send_models(finished)
-        end_parent = partial(self._mlflow.end, PARENT, status)
-        self._send("status", "the run", end_parent, repeat=True)
+        # The top-level run's status was sent as RUNNING before, so this is a repeat.
+        end_top_level_run = partial(self._mlflow.end, PARENT, status)
+        self._send("status", "the run", end_top_level_run, repeat=True)
+
+    def _end_unfinished_children(self, finished_fits: Iterable[FitFolder], status: str) -> None:
+        """Set `status` on each MLflow child run whose training or search trial did not end."""
+        children = self._mlflow.ids.keys() - {PARENT}
+        ended = set(self._mlflow.done)
+        ended |= {fit.name for fit in finished_fits} | {trial.name for trial in self._trials}
+        for key in children - ended:
+            self._send_status(key, status)
 
     def _send_search_trials(self) -> None:
         """Send each ended trial of a hyperparameter search to its own MLflow run, once."""
@@ -210,20 +231,21 @@ class Tracker:
         or that MLflow already has in full, are skipped.
 
         Returns:
-            For each of the other fits whose training has ended, whether all its results arrived.
+            A dict with an entry for each finished fit that this call sent. Its value says whether
+            MLflow accepted everything.
         """
         fully_logged = set(self._mlflow.done)
-        has_arrived_by_fit = {}
+        was_accepted_by_fit = {}
         for fit in fits:
             if fit.name in fully_logged or not fit.path.exists():
                 continue
             # This is read before the curves are sent. If training ends in between, the next call
             # sends the last epochs.
             has_training_ended = fit.is_done
-            has_arrived = self._send_fit(fit, has_training_ended)
+            was_accepted = self._send_fit(fit, has_training_ended)
             if has_training_ended:
-                has_arrived_by_fit[fit] = has_arrived
-        return has_arrived_by_fit
+                was_accepted_by_fit[fit] = was_accepted
+        return was_accepted_by_fit
 
     def _send_models(self, finished: dict[FitFolder, bool]) -> None:
         """Send the decoders of finished fits (trainings), and record which are fully logged.
@@ -265,12 +287,15 @@ class Tracker:
         """Send one training's results so far, except its model. Return whether all arrived."""
         key = fit.name
         fold_and_seed = {"fold": fit.fold, "seed": str(fit.seed)}
-        chosen = mlflow_metadata.chosen_params(self.run, fit)
-        tags = {"kind": "fit", "model": chosen.get("model", self._tags["model"]), **fold_and_seed}
+        # These are the values that a hyperparameter search chose, if there was one.
+        tuned_params = mlflow_metadata.chosen_params(self.run, fit)
+        model = tuned_params.get("model", self._tags["model"])
+        tags = {"kind": "fit", "model": model, **fold_and_seed}
         if not self._send_child_run(key, fit_name(self.run, fit), tags):
             return False
         sent = [
-            self._send_params(key, fold_and_seed | chosen),
+            self._send_params(key, fold_and_seed | tuned_params),
+            # Learning curves grow during training, so they are sent repeatedly and not just once.
             self._send("curves", key, partial(self._log_curves, fit, is_done), repeat=True),
         ]
         if is_done:
@@ -281,13 +306,13 @@ class Tracker:
     def _send_child_run(self, key: str, name: str, tags: dict[str, str]) -> bool:
         """Create an MLflow run under the parent run, and return whether it now exists.
 
-        Nothing is created if an MLflow run with this `key` exists already.
+        `key` identifies the run in our code, and `name` is what MLflow shows. Nothing is created if
+        a run with this `key` exists already.
         """
 
         def create() -> None:
             """Create the child run, unless an earlier attempt that seemed to fail created it."""
-            has_failed_before = ("child run", key) in self._sender.missing
-            if has_failed_before:
+            if self._sender.has_failed("child run", key):
                 # The earlier call may have created the run, and only its answer was lost.
                 self._mlflow.find_children()
             if key not in self._mlflow.ids:
@@ -360,11 +385,14 @@ class Tracker:
         self._mlflow.log(trial.name, [(*metric, start_time) for metric in trial.metrics])
 
     def _log_model(self, fit: FitFolder) -> None:
-        """Log the decoder of one fold and seed as an MLflow model, with its input and classes."""
+        """Log the decoder of one fold and seed as an MLflow model.
+
+        The model gets a description of the data: its channels, classes, rate and time window.
+        """
+        run_description = self.run.about["data"]
         # The decoder's own input, such as its time window, may differ from that of the whole run.
-        run_data, decoder_input = self.run.about["data"], fit.result()["input"]
-        data = run_data | decoder_input
-        self._mlflow.log_model(fit.name, fit.decoder_path, data)
+        decoder_description = fit.result()["input"]
+        self._mlflow.log_model(fit.name, fit.decoder_path, run_description | decoder_description)
 
     def _log_file(self, relative_path: str) -> None:
         """Upload a file of the run folder to the top-level MLflow run, at the same path."""
