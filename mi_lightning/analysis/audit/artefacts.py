@@ -24,14 +24,16 @@ _MUSCLE_BAND_HZ = (38, 48)
 _MIN_TOP_FREQUENCY_HZ = 44
 
 
-def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
+def check_eyes(dataset: Design, features: ProbeFeatures) -> Finding:
     """Check whether slow waves at the EOG or the frontal channels predict the class.
 
+    A small linear classifier (a probe) is trained and tested on those waves alone.
+
     Args:
-        design: The unfiltered trials and their folds.
-        features: The features of the EEG channels of those trials.
+        dataset: The unfiltered trials and their folds.
+        features: The band power and slow waves of the EEG channels of those trials.
     """
-    trials, frontal_rows = design.trials, channels_in_region(FRONTAL, design.trials.channels)
+    trials, frontal_rows = dataset.trials, channels_in_region(FRONTAL, dataset.trials.channels)
     if not frontal_rows and trials.eog is None:
         return Finding.cannot_tell(
             "Eye movements cannot be checked, because the data has no EOG channel, and no channel "
@@ -39,9 +41,7 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
         )
     names, slow_waves = [], []
     if trials.eog is not None:
-        eog = compute_features(
-            trials.eog, trials.sfreq, design.trial_of_window, len(design.whole_trials)
-        )
+        eog = compute_features(trials.eog, trials.sfreq, dataset.trial_of_window, dataset.n_trials)
         if has_slow_waves(eog, range(trials.eog.shape[1])):
             names, slow_waves = ["the EOG"] * trials.eog.shape[1], [eog.slow]
     if frontal_rows and has_slow_waves(features, frontal_rows):
@@ -52,15 +52,15 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
             "Eye movements cannot be checked, because the data has no signal below 4 Hz. Either "
             "the files were high-pass filtered, or the trials are too short."
         )
-    description = f"The signal below 4 Hz at {format_list(dict.fromkeys(names), 6)}"
-    finding = run_probe(design, description, np.concatenate(slow_waves, axis=1), names)
+    description = f"the signal below 4 Hz near the eyes ({format_list(dict.fromkeys(names), 6)})"
+    finding = run_probe(dataset, description, np.concatenate(slow_waves, axis=1), names)
     if not finding.flagged:
         return finding
     cause = (
         "Either the eyes move differently for each class, or the cue evokes a slow brain response "
         "that differs between the classes."
     )
-    finding, overrides = finding.followed_by(cause), suggestions.filter_below(design)
+    finding, overrides = finding.followed_by(cause), suggestions.filter_below(dataset)
     if overrides:
         return finding.with_advice("To filter out the slow waves, train with:", overrides)
     return finding.followed_by(
@@ -69,16 +69,16 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
     )
 
 
-def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Finding:
+def check_muscle(dataset: Design, features: ProbeFeatures, eyes_move: bool) -> Finding:
     """Check whether high frequencies at the edge of the cap predict the class.
 
     Args:
-        design: The unfiltered trials and their folds.
+        dataset: The unfiltered trials and their folds.
         features: The features of the EEG channels of those trials.
         eyes_move: Whether eye movements seem to predict the class. If so, frontal channels are left
             out.
     """
-    trials, edge = design.trials, channels_in_region(EDGE, design.trials.channels)
+    trials, edge = dataset.trials, channels_in_region(EDGE, dataset.trials.channels)
     if not edge:
         return Finding.cannot_tell(
             "Muscle activity cannot be checked, because no channel has the name of an electrode "
@@ -98,12 +98,15 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []
     rows = [row for row in edge if row not in frontal] or edge
     names = [trials.channels[row] for row in rows]
-    description = f"Power above 35 Hz at {format_list(names, 6)}"
-    finding = run_probe(design, description, features.power[FAST][:, rows], names)
+    description = (
+        f"the power above 35 Hz at the edge of the cap ({format_list(names, 6)}), where muscle "
+        "activity is strong"
+    )
+    finding = run_probe(dataset, description, features.power[FAST][:, rows], names)
     if len(rows) < len(edge):
         finding = finding.followed_by(
-            "Frontal channels were not used, because eye movements seem to predict the class, and "
-            "they also cause high frequencies at those channels."
+            "The frontal channels were left out. Eye movements seem to predict the class, and "
+            "would look like muscle activity at those channels."
         )
     if not finding.flagged:
         return finding
@@ -111,12 +114,12 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
         "Muscle tension differs between the classes, and muscle activity also affects the beta "
         "band."
     )
-    overrides = suggestions.filter_above(design) + suggestions.drop_channels(design, edge)
+    overrides = suggestions.filter_above(dataset) + suggestions.drop_channels(dataset, edge)
     if overrides:
         return finding.with_advice(
             "To remove as much muscle activity as possible, train with:", overrides
         )
     return finding.followed_by(
-        "No setting removes more muscle activity: the run already filters out high frequencies, "
-        "and fewer than two channels would remain without the edge channels."
+        "There is no further setting to suggest. The run already filters out high frequencies. The "
+        "channels at the edge of the cap cannot be dropped, because fewer than two would remain."
     )

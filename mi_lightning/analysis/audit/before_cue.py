@@ -45,7 +45,7 @@ class Baseline:
     is_usable: np.ndarray
 
 
-def read_baseline(design: Design) -> Baseline | Finding:
+def read_baseline(dataset: Design) -> Baseline | Finding:
     """Load the baseline, which is the signal just before each cue, and compute its features.
 
     The baseline starts at the earliest of `BASELINE_STARTS` that can be loaded and that, for most
@@ -54,83 +54,88 @@ def read_baseline(design: Design) -> Baseline | Finding:
     Returns:
         The baseline, or, if there is none, a `Finding` (the result of a check) that says why.
     """
-    gap_seconds, has_cue = _gaps_before_cues(design), _has_cue(design)
-    # For each possible start, these are the trials whose baseline fits after the previous trial.
-    fits_by_start = {start: gap_seconds >= MIN_GAP + abs(start) for start in BASELINE_STARTS}
-    starts = [start for start, fits in fits_by_start.items() if fits[has_cue].mean() > 0.5]
+    gap_seconds, has_cue = _gaps_before_cues(dataset), _has_cue(dataset)
+    # For each possible start, a mask of the trials that have enough time before their cue.
+    has_time_by_start = {start: gap_seconds >= MIN_GAP + abs(start) for start in BASELINE_STARTS}
+    starts = [start for start in BASELINE_STARTS if has_time_by_start[start][has_cue].mean() > 0.5]
     if not starts:
         return Finding.cannot_tell(
             "The signal before the cue cannot be checked, because each cue comes too soon after "
             "the end of the previous trial."
         )
     for start in starts:
+        # Load one uncut piece before each cue, and no extra rest trials from between the cues.
         span = {"tmin": start, "tmax": BASELINE_END, "window": None, "stride": None, "rest": None}
         try:
-            baselines = load(design.config.data.model_copy(update=span))
+            baselines = load(dataset.config.data.model_copy(update=span))
         except UserError:
             continue
-        trial_of_baseline = _match_to_trials(baselines, design)
+        trial_of_baseline = _match_to_trials(baselines, dataset)
         if trial_of_baseline is None:
             return Finding.cannot_tell(
-                "The signal before the cue cannot be checked. Some trials have missing samples "
-                "before or after the cue, so the two parts of each trial cannot be matched."
+                "The signal before the cue cannot be checked. It is loaded separately from the "
+                "trials, and some trials have missing samples. So it is not known which piece of "
+                "that signal belongs to which trial."
             )
-        n_trials = len(design.whole_trials)
-        is_usable = np.isin(np.arange(n_trials), trial_of_baseline) & fits_by_start[start]
+        n_trials = dataset.n_trials
+        is_usable = np.isin(np.arange(n_trials), trial_of_baseline) & has_time_by_start[start]
         if is_usable.any():
             features = compute_features(baselines.x, baselines.sfreq, trial_of_baseline, n_trials)
             return Baseline(start, features, is_usable)
-    if design.is_pre_cut:
-        reason = "the files contain trials that are already cut"
+    if dataset.is_already_epoched:
+        reason = "the files contain separate trials (epochs), and no continuous recording"
     else:
-        reason = "a recording starts at its only cue"
+        reason = "a recording has only one cue, and starts at that cue"
     return Finding.cannot_tell(
         f"There is too little signal before the cue to check, because {reason}."
     )
 
 
-def _match_to_trials(baselines: Trials, design: Design) -> np.ndarray | None:
+def _match_to_trials(baselines: Trials, dataset: Design) -> np.ndarray | None:
     """Return, for each baseline (the signal before a cue), the index of the trial of that cue.
 
     The index is -1 for a baseline without a trial. The result is None if the baselines cannot be
     matched at all.
     """
-    if not design.is_pre_cut:
-        cues = design.whole_trials[_CUE_COLUMNS].assign(trial_index=design.whole_trials.index)
+    are_cue_times_known = not dataset.is_already_epoched
+    if are_cue_times_known:
+        cues = dataset.whole_trials[_CUE_COLUMNS].assign(trial_index=dataset.whole_trials.index)
         # A cue that belongs to several trials is ambiguous, so it matches none.
         cues = cues.drop_duplicates(_CUE_COLUMNS, keep=False)
         matches = baselines.table[_CUE_COLUMNS].merge(cues, how="left")
         return matches["trial_index"].fillna(-1).to_numpy(int)
     # Without cue times, they are matched by order. The sequence of classes must then be the same.
-    first_rows = _first_rows(baselines.table)
-    if not np.array_equal(baselines.y[first_rows], design.whole_trials["y"]):
+    first_rows = _first_row_of_each_trial(baselines.table)
+    if not np.array_equal(baselines.y[first_rows], dataset.whole_trials["y"]):
         return None
     trial_of_baseline = np.full(len(baselines.y), -1)
-    trial_of_baseline[first_rows] = design.whole_trials.index
+    trial_of_baseline[first_rows] = dataset.whole_trials.index
     return trial_of_baseline
 
 
-def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
+def check_before_cue(dataset: Design, baseline: Baseline | Finding) -> Finding:
     """Check whether band power or slow waves just before the cue predict the class.
 
+    A small linear classifier (a probe) is trained and tested on that signal alone.
+
     Args:
-        design: The unfiltered trials and their folds.
+        dataset: The unfiltered trials and their folds.
         baseline: The features of the signal before each cue. If that signal could not be loaded,
             this is a `Finding` (the result of a check) that says why, and it is returned unchanged.
     """
     if isinstance(baseline, Finding):
         return baseline
     parts = [power for band, power in baseline.features.power.items() if band != SLOW]
-    # A zero-phase high-pass filter spreads the slow waves after a cue to the time before it. So
-    # slow waves are used only if the data still has drift, which shows that it had no such filter,
-    # or if there is no other band.
-    if has_slow_drift(design.trials.x, design.trials.sfreq) or not parts:
+    # A zero-phase high-pass filter spreads the slow waves after a cue to the time before it, which
+    # would cause a false alarm. So slow waves in filtered data are used only as a last resort.
+    is_unfiltered = has_slow_drift(dataset.trials.x, dataset.trials.sfreq)
+    if is_unfiltered or not parts:
         parts.append(baseline.features.slow)
-    description = f"The signal from {-baseline.start:g} to {-BASELINE_END:g} s before the cue"
+    description = f"the signal before the cue (from {baseline.start:g} s to {BASELINE_END:g} s)"
     finding = run_probe(
-        design, description, np.concatenate(parts, 2), design.trials.channels, baseline.is_usable
+        dataset, description, np.concatenate(parts, 2), dataset.trials.channels, baseline.is_usable
     )
-    n_left_out = (~baseline.is_usable & _has_cue(design)).sum()
+    n_left_out = (~baseline.is_usable & _has_cue(dataset)).sum()
     if n_left_out:
         finding = finding.followed_by(
             f"This check skipped {n_left_out} trial(s) that have no usable signal before the cue."
@@ -140,11 +145,11 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
     finding = finding.followed_by(
         "There are three possible causes. The subject may have known the class before the cue. "
         "The markers may have been stored later than the cues appeared. Or activity may remain "
-        "from the previous trial, whose class predicts the next class. If the effect continues "
-        "after the cue, only a new recording can remove it."
+        "from the previous trial, whose class predicts the next class. This check cannot "
+        "tell whether that activity lasts into the trial. If it does, only a new recording helps."
     )
-    data = design.config.data
-    tmax = data.tmax or data.tmin + design.trials.x.shape[-1] / design.trials.sfreq
+    data = dataset.config.data
+    tmax = data.tmax or data.tmin + dataset.trials.x.shape[-1] / dataset.trials.sfreq
     remaining_seconds = tmax - SUGGESTED_TMIN
     if data.tmin < SUGGESTED_TMIN and remaining_seconds >= (data.window or _MIN_TRIAL_SECONDS):
         return finding.with_advice(
@@ -153,7 +158,7 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
     return finding
 
 
-def _first_rows(table: pd.DataFrame) -> np.ndarray:
+def _first_row_of_each_trial(table: pd.DataFrame) -> np.ndarray:
     """Return the index of each trial's first row in `table`.
 
     A trial that was cut into windows has a row for each window, all with the same `group` and
@@ -162,31 +167,33 @@ def _first_rows(table: pd.DataFrame) -> np.ndarray:
     return np.flatnonzero(~table.duplicated(["group", "label"]))
 
 
-def _has_cue(design: Design) -> np.ndarray:
+def _has_cue(dataset: Design) -> np.ndarray:
     """Return True for each trial that has a cue, and False for rest trials added by `data.rest`.
 
     Those rest trials are cut from the gaps between the other trials, so they have no cue.
     """
-    trials = design.whole_trials
-    has_rest_label = trials["label"] == design.config.data.rest
+    trials = dataset.whole_trials
+    has_rest_label = trials["label"] == dataset.config.data.rest
     # An added rest trial shares its number in the column `group` with the trial just before
     # it. A rest trial with a cue of its own is the first of its group.
     is_added_rest = has_rest_label & trials.duplicated("group")
     return ~is_added_rest.to_numpy()
 
 
-def _gaps_before_cues(design: Design) -> np.ndarray:
+def _gaps_before_cues(dataset: Design) -> np.ndarray:
     """Return, for each trial, the seconds between the end of the previous trial and its cue.
 
     The value is infinite for the first trial of an EEG run, and if the time of the cue is unknown.
     """
-    window_ends = window_times(design)["end"]
-    trial_ends = window_ends.groupby(design.trial_of_window[window_ends.index]).max()
+    # A trial may be cut into several windows. It then ends where its last window ends.
+    window_ends = window_times(dataset)["end"]
+    trial_indices = dataset.trial_of_window[window_ends.index]
+    trial_ends = window_ends.groupby(trial_indices).max()
     # The rest trials that `data.rest` adds have no cue, and do not count as previous trials.
-    has_cue = _has_cue(design)[trial_ends.index]
+    has_cue = _has_cue(dataset)[trial_ends.index]
     trial_ends[~has_cue] = -np.inf
 
-    trials = design.whole_trials.assign(end=trial_ends).sort_values("onset")
+    trials = dataset.whole_trials.assign(end=trial_ends).sort_values("onset")
     trials["latest_end_so_far"] = trials.groupby("run_index")["end"].cummax()
     previous_end = trials.groupby("run_index")["latest_end_so_far"].shift(1)
     gaps = trials["onset"] - previous_end

@@ -12,6 +12,11 @@ from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 
+_CAUSES = {
+    "order": "the time at which a trial was recorded reveals its class",
+    "duplicates": "the decoder sees the signal of some test trials during training",
+}
+
 
 def find_confounds(
     config: Config, trials: Trials, folds: list[Fold]
@@ -29,21 +34,21 @@ def find_confounds(
         Two lists. The first has the names of the checks that found a confound, such as "order". The
         second has a warning for each check that found or suspects a confound.
     """
-    design = Design(config, trials, folds)
+    dataset = Design(config, trials, folds)
     if not any(len(fold.test) for fold in folds):
         return [], []
-    design = replace(design, copies=exact_copies(design))
-    findings = {"order": check_order(design), "duplicates": check_duplicates(design)}
+    dataset = replace(dataset, duplicate_pairs=exact_copies(dataset))
+    findings = {"order": check_order(dataset), "duplicates": check_duplicates(dataset)}
     notes = []
     for name, finding in findings.items():
         if finding.flagged:
             notes.append(
-                f"Confounded by {name}: something other than imagery reveals the classes of the "
-                f"test trials, so the test scores may not measure imagery. {finding.text}"
+                f"Confounded by {name}: {_CAUSES[name]}, so the test scores may not measure "
+                f"imagery. {finding.text}"
             )
         elif finding.caution:
             notes.append(
-                f"The {name} check suspects a confound: a decoder might tell the classes apart "
-                f"without using imagery, and then its score would be too high. {finding.text}"
+                f"The {name} check suspects a confound: something other than imagery may affect "
+                f"the test scores. {finding.text}"
             )
     return [name for name, finding in findings.items() if finding.flagged], notes

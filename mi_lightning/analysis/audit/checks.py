@@ -25,13 +25,13 @@ class Audit:
     """The findings of the five checks for confounds, with the data for the report's figures.
 
     Attributes:
-        design: The trials and folds, with the copies that were found.
+        dataset: The trials and folds, with the copies that were found.
         features: The features of the trials.
         baseline: The signal before the cue, or None if there is too little.
         findings: Each check's finding, by the check's name.
     """
 
-    design: Design
+    dataset: Design
     features: ProbeFeatures
     baseline: Baseline | None
     findings: dict[str, Finding]
@@ -43,27 +43,31 @@ def load_design(config: Config) -> Design:
     return Design(config, trials, make_folds(config, trials.table))
 
 
-def run_checks(design: Design) -> Audit:
+def run_checks(dataset: Design) -> Audit:
     """Check for five confounds: trial order, signal before the cue, eyes, muscles and duplicates.
 
-    The trials in `design` must not have been preprocessed.
+    The trials in `dataset` must not have been preprocessed.
     """
-    design = replace(design, copies=np.r_[exact_copies(design), near_copies(design)])
+    # Duplicate trials are found first, because the other checks leave them out.
+    duplicate_pairs = np.concatenate([exact_copies(dataset), near_copies(dataset)])
+    dataset = replace(dataset, duplicate_pairs=duplicate_pairs)
     features = compute_features(
-        design.trials.x, design.trials.sfreq, design.trial_of_window, len(design.whole_trials)
+        dataset.trials.x, dataset.trials.sfreq, dataset.trial_of_window, dataset.n_trials
     )
-    baseline = read_baseline(design)
-    eyes = check_eyes(design, features)
+    baseline = read_baseline(dataset)
+    eyes = check_eyes(dataset, features)
     findings = {
-        "order": check_order(design),
-        "before_cue": check_before_cue(design, baseline),
+        "order": check_order(dataset),
+        "before_cue": check_before_cue(dataset, baseline),
         "eyes": eyes,
-        "muscle": check_muscle(design, features, eyes_move=bool(eyes.flagged)),
-        "duplicates": check_duplicates(design),
+        "muscle": check_muscle(dataset, features, eyes_move=bool(eyes.flagged)),
+        "duplicates": check_duplicates(dataset),
     }
     for name in ("before_cue", "eyes", "muscle"):
         if findings["order"].flagged and findings[name].flagged:
             findings[name] = findings[name].followed_by(
-                "But the trial order is also confounded, so a steep drift could explain this."
+                "However, the order check found that the time of recording also predicts the "
+                "class. So the classifier of this check may only have recognised that the signal "
+                "drifts over time."
             )
-    return Audit(design, features, baseline if isinstance(baseline, Baseline) else None, findings)
+    return Audit(dataset, features, baseline if isinstance(baseline, Baseline) else None, findings)

@@ -1,4 +1,4 @@
-"""Describes the design of an EEG experiment: its labels, their time order, and folds."""
+"""Holds the trials and folds that are checked for confounds, and the trials' order in time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -30,21 +30,23 @@ class Design:
         config: The run's settings.
         trials: The signal and labels, with a row for each window. An uncut trial is one window.
         folds: The run's folds. Each contains row numbers into `trials`.
-        copies: The pairs of rows of `trials` that are copies of one another, as (pair, 2).
+        duplicate_pairs: The pairs of rows of `trials` that are copies of one another, as (pair, 2).
     """
 
     config: Config
     trials: Trials
     folds: list[Fold]
-    copies: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    duplicate_pairs: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
     @cached_property
     def trial_of_window(self) -> np.ndarray:
-        """For each window (a row of `trials`), the index of the whole trial that it is from.
+        """For each window of EEG, the index of the trial that it was cut from.
 
-        Windows of one trial have the same `group` and `label`. If the run uses no windows, each row
-        is usually a whole trial.
+        Each row of `self.trials` is one window. Two trials with three windows each give
+        [0, 0, 0, 1, 1, 1]. A trial that was not cut is a single window.
         """
+        # Rows with the same `group` always stay on one side of a split. So those that also have
+        # the same label count as one trial, even if they are a whole block of trials.
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
@@ -68,31 +70,41 @@ class Design:
 
     @property
     def run_index_of_window(self) -> np.ndarray:
-        """For each row of `trials`, the index of the EEG run in which it was recorded."""
-        return self.whole_trials["run_index"].to_numpy()[self.trial_of_window]
+        """For each window of EEG, the index of the EEG run in which it was recorded.
+
+        Each row of `self.trials` is one window. A trial that was not cut is a single window.
+        """
+        run_index_of_trial = self.whole_trials["run_index"].to_numpy()
+        return run_index_of_trial[self.trial_of_window]
+
+    @property
+    def n_trials(self) -> int:
+        """The number of trials. A trial that was cut into several windows counts once."""
+        return len(self.whole_trials)
 
     @cached_property
-    def is_original(self) -> np.ndarray:
-        """For each whole trial, False if it is a copy of an earlier trial, and otherwise True.
+    def is_not_duplicate(self) -> np.ndarray:
+        """For each trial, False if it is a copy of an earlier trial, and otherwise True.
 
         The checks leave these copies out. Any classifier would recognise a copy of a training
         trial, so copies would make every check report a confound.
         """
-        pairs_of_copies = self.trial_of_window[self.copies]
+        # A trial may be cut into windows, and the pairs are pairs of windows. Find their trials.
+        pairs_of_copies = self.trial_of_window[self.duplicate_pairs]
         earlier, later = pairs_of_copies.min(axis=1), pairs_of_copies.max(axis=1)
-        is_original = np.ones(len(self.whole_trials), bool)
+        is_not_duplicate = np.ones(self.n_trials, bool)
         # Two windows of the same trial do not make that trial a copy.
-        is_original[later[later != earlier]] = False
-        return is_original
+        is_not_duplicate[later[later != earlier]] = False
+        return is_not_duplicate
 
-    def keep_copies_unshuffled(self, strata: np.ndarray) -> np.ndarray:
-        """Give each duplicate trial a stratum of its own, so that its label is never shuffled.
+    def strata_with_duplicates_alone(self, strata: np.ndarray) -> np.ndarray:
+        """Return `strata` with each duplicate trial alone in a stratum, so that its label stays.
 
         `strata` has a number for each trial. A permutation test shuffles labels only among trials
         with the same number. If the last trial is a duplicate, [0, 0, 0] becomes [0, 0, -3].
         """
         unique_negatives = -1 - np.arange(len(strata))
-        return np.where(self.is_original, strata, unique_negatives)
+        return np.where(self.is_not_duplicate, strata, unique_negatives)
 
     @cached_property
     def subjects(self) -> list[str]:
@@ -100,12 +112,12 @@ class Design:
         return natural_order(self.whole_trials["subject"])
 
     @property
-    def is_pre_cut(self) -> bool:
-        """Whether the files contain trials that are already cut, so that cue times are unknown."""
+    def is_already_epoched(self) -> bool:
+        """Whether the files contain separate trials (epochs), so that cue times are unknown."""
         return bool(self.trials.table["onset"].isna().any())
 
     @cached_property
-    def folds_with_new_test_rows(self) -> list[tuple[Fold, np.ndarray]]:
+    def folds_testing_each_row_once(self) -> list[tuple[Fold, np.ndarray]]:
         """Each fold, with the rows of the test trials that no earlier fold has tested.
 
         Repeated splits can test a trial several times, but here each trial counts once. A fold with
@@ -121,24 +133,23 @@ class Design:
 
     @cached_property
     def splits(self) -> list[Split]:
-        """For each fold, the indices of its training trials and its test trials, without copies.
+        """For each fold, the indices of its training trials and of its test trials.
 
-        The indices refer to whole trials, not to windows. No trial is tested twice. To keep the
-        checks quick, a fold trains on at most `MAX_TRAINING_SUBJECTS` subjects.
+        A trial that was cut into windows has a single index. Duplicate trials are left out, and no
+        trial is tested twice. To keep the checks quick, a fold trains on at most
+        `MAX_TRAINING_SUBJECTS` subjects.
         """
         subject_index = pd.Index(self.subjects).get_indexer(self.whole_trials["subject"])
         splits = []
-        for fold, test_rows in self.folds_with_new_test_rows:
+        for fold, test_rows in self.folds_testing_each_row_once:
             train = np.unique(self.trial_of_window[fold.train])
             test = np.unique(self.trial_of_window[test_rows])
-            train, test = train[self.is_original[train]], test[self.is_original[test]]
-            if len(train) < 2 or not len(test):
-                continue
-            # Keep the subjects that follow the test subject in the list, wrapping round at its end.
-            test_subject = subject_index[test[0]]
-            places_after = (subject_index[train] - test_subject) % len(self.subjects)
-            last_kept_place = np.unique(places_after)[:MAX_TRAINING_SUBJECTS][-1]
-            splits.append((train[places_after <= last_kept_place], test))
+            train, test = train[self.is_not_duplicate[train]], test[self.is_not_duplicate[test]]
+            if len(train) >= 2 and len(test):
+                is_kept = _is_among_next_subjects(
+                    subject_index[train], subject_index[test[0]], len(self.subjects)
+                )
+                splits.append((train[is_kept], test))
         return splits
 
     def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:
@@ -151,18 +162,41 @@ class Design:
                 split in that way.
 
         Yields:
-            The overrides that choose the split, and a `Design` with the folds that they give.
+            The command-line settings that choose the split, such as ["protocol.split=by_block"],
+            and a copy of this object with the new folds.
         """
         protocol = self.config.protocol
         if not isinstance(protocol, WithinSession):
             return
-        unset = {key: None for key in ("n_splits", "test_fraction") if getattr(protocol, key)}
+        # These settings were chosen for the current split, and may not suit another one.
+        keys_to_clear = [key for key in ("n_splits", "test_fraction") if getattr(protocol, key)]
         for name in names:
-            changed = protocol.model_copy(update={"split": name, **unset})
+            changed = protocol.model_copy(
+                update={"split": name, **dict.fromkeys(keys_to_clear, None)}
+            )
             config = self.config.model_copy(update={"protocol": changed})
             try:
                 folds = make_folds(config, self.trials.table)
             except UserError:
                 continue
-            overrides = [*(f"protocol.{key}=null" for key in unset), f"protocol.split={name}"]
+            overrides = [f"protocol.{key}=null" for key in keys_to_clear]
+            overrides.append(f"protocol.split={name}")
             yield overrides, replace(self, config=config, folds=folds)
+
+
+def _is_among_next_subjects(
+    train_subjects: np.ndarray, test_subject: int, n_subjects: int
+) -> np.ndarray:
+    """Choose up to `MAX_TRAINING_SUBJECTS` training subjects, and return a mask of their trials.
+
+    Subjects are taken in order from the test subject onwards, wrapping round at the end. With test
+    subject 48 of 50, the order is 48, 49, 0, 1, ... Subjects without training trials are skipped.
+
+    Args:
+        train_subjects: For each training trial, the index of its subject.
+        test_subject: The index of the test subject.
+        n_subjects: The number of subjects in the data set.
+    """
+    steps_from_test_subject = (train_subjects - test_subject) % n_subjects
+    steps_of_chosen_subjects = np.unique(steps_from_test_subject)[:MAX_TRAINING_SUBJECTS]
+    return steps_from_test_subject <= steps_of_chosen_subjects[-1]

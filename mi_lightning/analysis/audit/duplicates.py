@@ -13,17 +13,19 @@ from mi_lightning.data.fingerprints import FINGERPRINTS_PER_SET, NO_FINGERPRINT
 _MAX_PARTNERS = 20  # A trial is paired with at most this many others that share its fingerprint.
 
 
-def check_duplicates(design: Design) -> Finding:
+def check_duplicates(dataset: Design) -> Finding:
     """Count the test trials whose signal also occurs among the training trials of their fold.
 
-    Validation and pre-training trials count as training trials here. This function finds trials
-    that overlap in time. Copies must already be listed in `design.copies`.
+    Two trials share signal if one is a copy of the other, or if they overlap in time. The overlaps
+    are found here, and the copies are taken from `dataset.duplicate_pairs`. Validation and
+    pre-training trials count as training trials.
     """
-    overlaps, min_seconds_between_cues = _find_overlaps(design)
-    copies = design.copies
+    overlaps, min_seconds_between_cues = _find_overlaps(dataset)
+    copies = dataset.duplicate_pairs
     pairs = np.r_[overlaps, copies]
-    leaked, table = _is_leaked(design, pairs), design.trials.table
-    tested = np.concatenate([rows for _, rows in design.folds_with_new_test_rows])
+    leaked, table = _is_leaked(dataset, pairs), dataset.trials.table
+    # Repeated splits may test a trial in several folds. It is counted only once.
+    tested = np.concatenate([rows for _, rows in dataset.folds_testing_each_row_once])
     leaked_by_subject = pd.Series(leaked[tested]).groupby(table["subject"].to_numpy()[tested])
     subjects = {
         name: {
@@ -41,21 +43,21 @@ def check_duplicates(design: Design) -> Finding:
             "is used to train or validate its decoder."
         )
         return Finding(flagged=False, sentence=sentence, metrics=metrics, subjects=subjects)
-    has_copies = _is_leaked(design, copies).any()
+    has_copies = _is_leaked(dataset, copies).any()
     sentence = (
         f"{leaked.sum()} of {len(tested)} test trials contain the same signal as a trial that is "
         "used to train or validate their decoder. One such pair is "
-        f"{_describe_example(design, copies if has_copies else overlaps)}."
+        f"{_describe_example(dataset, copies if has_copies else overlaps)}."
     )
     finding = Finding(flagged=True, sentence=sentence, metrics=metrics, subjects=subjects)
     if not has_copies:
         # Round down to 0.01 s. The small addition guards against floating-point error.
-        tmax = floor(100 * (design.config.data.tmin + min_seconds_between_cues) + 1e-6) / 100
+        tmax = floor(100 * (dataset.config.data.tmin + min_seconds_between_cues) + 1e-6) / 100
         if tmax > 0:
-            advice = "To end each trial before the next begins, train with:"
+            advice = "These trials overlap in time. To end each before the next begins, train with:"
             return finding.with_advice(advice, [f"data.tmax={tmax:g}"])
-    for overrides, other_design in design.alternative_splits("by_block", "by_run"):
-        if not _is_leaked(other_design, pairs).any():
+    for overrides, with_new_folds in dataset.alternative_splits("by_block", "by_run"):
+        if not _is_leaked(with_new_folds, pairs).any():
             return finding.with_advice(
                 "To keep both trials of each pair on the same side of the split, train with:",
                 overrides,
@@ -67,22 +69,22 @@ def check_duplicates(design: Design) -> Finding:
     return finding.with_advice(advice, [])
 
 
-def _is_leaked(design: Design, pairs: np.ndarray) -> np.ndarray:
+def _is_leaked(dataset: Design, pairs: np.ndarray) -> np.ndarray:
     """Return a mask of the test trials whose signal also occurs in their fold's training data.
 
     Validation and pre-training trials count as training data here.
 
     Args:
-        design: The trials and folds.
+        dataset: The trials and folds.
         pairs: The indices of trials that share signal, as an array with two trials in each row.
     """
-    is_leaked = np.zeros(len(design.trials.y), bool)
-    test_rows = _test_train_pairs(design, pairs)[:, 0]
+    is_leaked = np.zeros(len(dataset.trials.y), bool)
+    test_rows = _test_train_pairs(dataset, pairs)[:, 0]
     is_leaked[test_rows] = True
     return is_leaked
 
 
-def _test_train_pairs(design: Design, pairs: np.ndarray) -> np.ndarray:
+def _test_train_pairs(dataset: Design, pairs: np.ndarray) -> np.ndarray:
     """Keep the pairs of trials in which one is a test trial and the other a training trial.
 
     Both must belong to the same fold. Validation and pre-training trials count as training trials.
@@ -93,41 +95,41 @@ def _test_train_pairs(design: Design, pairs: np.ndarray) -> np.ndarray:
         return pairs
     first, second = pairs.T
     is_kept = np.zeros(len(pairs), bool)
-    for fold in design.folds:
-        is_test, is_train = np.zeros((2, len(design.trials.y)), bool)
+    for fold in dataset.folds:
+        is_test, is_train = np.zeros((2, len(dataset.trials.y)), bool)
         is_test[fold.test] = True
         is_train[fold.train] = is_train[fold.val] = is_train[fold.pretrain] = True
         is_kept |= is_test[first] & is_train[second]
     return pairs[is_kept]
 
 
-def _describe_example(design: Design, pairs: np.ndarray) -> str:
+def _describe_example(dataset: Design, pairs: np.ndarray) -> str:
     """Describe, for a message, the first pair with one test trial and one training trial.
 
     Each row of `pairs` has the indices of two trials that share signal.
     """
-    rows = design.trials.table.iloc[_test_train_pairs(design, pairs)[0]].itertuples()
+    rows = dataset.trials.table.iloc[_test_train_pairs(dataset, pairs)[0]].itertuples()
     return " and ".join(
         f"trial {r.trial} of subject {r.subject}, session {r.session}" for r in rows
     )
 
 
-def window_times(design: Design) -> pd.DataFrame:
+def window_times(dataset: Design) -> pd.DataFrame:
     """Return a table with the `start` and `end` of each window of EEG, and its `run_index`.
 
     A trial that was not cut into windows is a single window. Times are in seconds from the start of
     the EEG run. Trials that were already cut in the files have no known time, so they are omitted.
     """
-    data, trials, table = design.config.data, design.trials, design.trials.table
+    data, trials, table = dataset.config.data, dataset.trials, dataset.trials.table
     seconds = trials.x.shape[-1] / trials.sfreq
-    run_index = design.run_index_of_window
+    run_index = dataset.run_index_of_window
     # The windows of one trial all have its onset, and each starts one stride after the last.
     n_earlier_windows = table.groupby([run_index, "onset"]).cumcount() if data.window else 0
     start = table["onset"] + data.tmin + n_earlier_windows * (data.stride or seconds)
     return pd.DataFrame({"run_index": run_index, "start": start, "end": start + seconds}).dropna()
 
 
-def _find_overlaps(design: Design) -> tuple[np.ndarray, float]:
+def _find_overlaps(dataset: Design) -> tuple[np.ndarray, float]:
     """Find the pairs of trials that overlap in time.
 
     Two trials that always stay on the same side of a split, such as two windows of one trial, are
@@ -137,8 +139,8 @@ def _find_overlaps(design: Design) -> tuple[np.ndarray, float]:
         An array with two trials' indices in each row, and the shortest time in seconds between the
         two cues of any pair.
     """
-    times = window_times(design).sort_values(["run_index", "start"])
-    rows, table = times.index.to_numpy(), design.trials.table
+    times = window_times(dataset).sort_values(["run_index", "start"])
+    rows, table = times.index.to_numpy(), dataset.trials.table
     run_index, start, end = times.to_numpy().T
     group = table["group"].to_numpy()  # No split separates two trials of the same group.
     pairs = np.empty((0, 2), np.int64)
@@ -156,37 +158,43 @@ def _find_overlaps(design: Design) -> tuple[np.ndarray, float]:
     return pairs, float(seconds_between_cues.min(initial=np.inf))
 
 
-def exact_copies(design: Design) -> np.ndarray:
+def exact_copies(dataset: Design) -> np.ndarray:
     """Find the trials that are exact copies. Each row of the result has two trials' indices.
 
     Two trials count as copies if they share a fingerprint, which is a hash of a short piece of the
     raw signal in the first `FINGERPRINT_SECONDS` after the cue.
     """
-    first, second = _pairs_with_equal_values(_fingerprint_numbers(design)).T
-    # If two cues of one recording are close, both fingerprints can come from the same piece of
+    first, second = _pairs_with_equal_values(_fingerprint_numbers(dataset)).T
+    # If two cues of one EEG run are close, both fingerprints can come from the same piece of
     # signal. That does not make the two trials copies.
-    onsets, run_index = design.trials.table["onset"].to_numpy(), design.run_index_of_window
+    onsets = dataset.trials.table["onset"].to_numpy()
+    run_index = dataset.run_index_of_window  # Like `onsets`, this has a value for each table row.
     are_cues_close = np.abs(onsets[second] - onsets[first]) < FINGERPRINT_SECONDS
     are_neighbours = are_cues_close & (run_index[first] == run_index[second])
     return np.column_stack([first, second])[~are_neighbours]
 
 
-def _fingerprint_numbers(design: Design) -> pd.Series:
-    """Number the fingerprints (hashes of the raw signal), so that copies get the same number.
+def _fingerprint_numbers(dataset: Design) -> pd.Series:
+    """Give each window of EEG a few numbers, so that two copies of a window share a number.
 
-    The index of the result is the row in `design.trials`. A row appears once for each of its
-    fingerprints.
+    Each row of `dataset.trials` is a window. A trial that was not cut is a single window. The
+    numbers stand for fingerprints, which are hashes of short pieces of the trial's raw signal. A
+    trial has several fingerprints, so that a copy is found even if it lacks one of those pieces.
+
+    Returns:
+        The numbers, indexed by window. For example, the values [7, 8, 7, 9] with the index
+        [0, 0, 1, 1] show that windows 0 and 1 are copies, because both have the number 7.
     """
-    assert design.trials.fingerprints is not None
-    # The later columns describe only C3 and C4, and are not used here.
-    whole_cap_fingerprints = pd.DataFrame(design.trials.fingerprints[:, :FINGERPRINTS_PER_SET])
-    by_row = whole_cap_fingerprints.stack().droplevel(1)
-    by_row = by_row[by_row != NO_FINGERPRINT]
-    fingerprints, trial_indices = by_row.to_numpy(), design.trial_of_window[by_row.index]
+    assert dataset.trials.fingerprints is not None
+    # There are two sets of fingerprints. Use the first, which comes from channels all over the cap.
+    first_set = pd.DataFrame(dataset.trials.fingerprints[:, :FINGERPRINTS_PER_SET])
+    by_window = first_set.stack().droplevel(1)  # One long series, indexed by window.
+    by_window = by_window[by_window != NO_FINGERPRINT]
+    fingerprints, trial_indices = by_window.to_numpy(), dataset.trial_of_window[by_window.index]
     # All windows of a trial have the same fingerprints, but the nth window is a copy only of the
     # nth window of another trial. So the window's place in its trial is part of the number.
-    place_in_trial = by_row.groupby([trial_indices, fingerprints]).cumcount().to_numpy()
-    return by_row.groupby([fingerprints, place_in_trial]).ngroup()
+    place_in_trial = by_window.groupby([trial_indices, fingerprints]).cumcount().to_numpy()
+    return by_window.groupby([fingerprints, place_in_trial]).ngroup()
 
 
 def _pairs_with_equal_values(series: pd.Series) -> np.ndarray:

@@ -28,7 +28,7 @@ SLOW_HZ = BANDS[SLOW][1]
 MIN_SLOW_POWER = 0.1
 
 
-def score_eye_probe(design: Design) -> dict[str, Any] | None:
+def score_eye_probe(dataset: Design) -> dict[str, Any] | None:
     """Measure how well eye movements alone predict the class, on a run's own trials and folds.
 
     A small linear decoder, the probe, reads the signal below 4 Hz at the EOG and the frontal
@@ -39,22 +39,22 @@ def score_eye_probe(design: Design) -> dict[str, Any] | None:
         "the EOG". None if the run's model cannot use signal below 4 Hz, or if no EOG or frontal
         channel contains such signal.
     """
-    trials = design.trials
-    if not _can_read_slow_waves(design.config, trials.sfreq):
+    trials = dataset.trials
+    if not _can_read_slow_waves(dataset.config, trials.sfreq):
         return None
-    rows = channels_in_region(FRONTAL, trials.channels)
-    signals = {"the EOG": trials.eog, "frontal channels": trials.x[:, rows] if rows else None}
+    frontal_rows = channels_in_region(FRONTAL, trials.channels)
+    frontal_signal = trials.x[:, frontal_rows] if frontal_rows else None
+    signals = {"the EOG": trials.eog, "frontal channels": frontal_signal}
     slow = {}
     for name, x in signals.items():
-        if x is not None and design.splits:
-            features = compute_features(
-                x, trials.sfreq, design.trial_of_window, len(design.whole_trials)
-            )
+        if x is not None and dataset.splits:
+            # If a trial was cut into windows, its features are averaged over them.
+            features = compute_features(x, trials.sfreq, dataset.trial_of_window, dataset.n_trials)
             if has_slow_waves(features, range(x.shape[1])):
                 slow[name] = features.slow
     if not slow:
         return None
-    score = probe_accuracy(design, np.concatenate(list(slow.values()), axis=1)).mean()
+    score = probe_accuracy(dataset, np.concatenate(list(slow.values()), axis=1)).mean()
     return {"balanced_accuracy": float(score), "channels": " and ".join(slow)}
 
 

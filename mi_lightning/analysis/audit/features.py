@@ -129,7 +129,10 @@ def compute_features(
 
     # `_window_features` joined four kinds of feature along the last axis. Separate them again.
     boundaries = np.cumsum([n_segments, n_segments, len(band_masks)])
-    mean_voltage, mu_beta_power, band_power, quarters = np.split(trial_means, boundaries, axis=2)
+    mean_voltage, mu_beta_power, band_power, wave_shape = np.split(trial_means, boundaries, axis=2)
+    # The wave shape has a value for each quarter of a segment: (trial, channel, segment, quarter).
+    wave_shape = wave_shape.reshape(n_trials, x.shape[1], -1, n_segments).swapaxes(2, 3)
+    # A band without any frequency is left out, except `SLOW`, which `ProbeFeatures.slow` needs.
     return ProbeFeatures(
         power={
             name: band_power[..., [index]]
@@ -138,7 +141,7 @@ def compute_features(
         },
         mean_voltage=mean_voltage,
         mu_beta_power=mu_beta_power,
-        wave_shape=quarters.reshape(n_trials, x.shape[1], -1, n_segments).swapaxes(2, 3),
+        wave_shape=wave_shape,
         segment_seconds=(np.arange(n_segments) + 0.5) * segment_samples / sfreq,
         frequencies=frequencies,
         spectrum=np.median(_periodogram(_sample_trials(x, rows)), axis=0),
@@ -149,6 +152,13 @@ def _window_features(
     x: np.ndarray, sfreq: float, n_segments: int, band_masks: list[np.ndarray]
 ) -> np.ndarray:
     """Return the slow waves and band power of each window of EEG, as (window, channel, feature).
+
+    Four kinds of feature are joined, in this order. The first and the last are the slow waves.
+
+    1. The mean voltage of each segment.
+    2. The log power at 8-30 Hz of each segment.
+    3. The log power in each band, over the whole window.
+    4. The mean voltage in each quarter of each segment, minus the segment's mean.
 
     Args:
         x: The signal, as (window, channel, time).
@@ -171,7 +181,7 @@ def _window_features(
     is_mu_or_beta = (frequencies >= 8) & (frequencies <= 30)
     segment_spectra = _periodogram(segments - segment_means[..., None])
     mu_beta_power = _log(segment_spectra[..., is_mu_or_beta].sum(axis=3))
-    # The means of a segment's four quarters trace a short wave, such as a blink.
+    # Four means in each segment give the rough shape of a short wave, such as a blink.
     quarters = np.array_split(segments, min(4, length), axis=3)
     wave_shape = [quarter.mean(axis=3) - segment_means for quarter in quarters]
     mean_voltage = segment_means + window_mean

@@ -36,6 +36,14 @@ class Finding:
         """Return a copy of this finding, with `sentence` added to the end of `self.sentence`."""
         return replace(self, sentence=f"{self.sentence} {sentence}")
 
+    def preceded_by(self, sentence: str) -> "Finding":
+        """Return a copy of this finding, with `sentence` added to the start of `self.sentence`."""
+        return replace(self, sentence=f"{sentence} {self.sentence}")
+
+    def without_advice(self) -> "Finding":
+        """Return a copy of this finding that has no advice, and suggests no settings."""
+        return replace(self, advice="", overrides=[])
+
     def with_advice(self, advice: str, overrides: list[str]) -> "Finding":
         """Return a copy with this advice and these overrides, in place of any earlier ones."""
         return replace(self, advice=advice, overrides=overrides)

@@ -26,7 +26,7 @@ MIN_OVERLAP = 0.2  # Shifted windows must share at least this fraction of a tria
 _TARGET_RATE_HZ = 200.0  # Faster signals are decimated to about this rate.
 _HASH_BITS = 64
 _MAX_WRONG_BITS = 13  # Trials are compared in full if two hashes differ in at most this many bits.
-_N_SORTS = 12  # Each sort is another chance to bring two similar hashes together.
+_N_BIT_SUBSETS = 12  # Each subset of bits is another chance to bring two similar hashes together.
 _MAX_PARTNERS = 20  # After a sort, a hash is paired with at most this many others with its key.
 _N_UNRELATED = 4000  # This many random pairs show how much unrelated trials agree.
 _PAIRS_PER_CHUNK = 1000
@@ -36,17 +36,18 @@ _MAX_COVARIANCE_TRIALS = 200
 _MIN_RELATIVE_AMPLITUDE = 0.03  # Whitening treats no frequency as weaker than this.
 _MIN_RELATIVE_VARIANCE = 1e-3  # A weaker principal component is dropped.
 _MAX_WHITENED_AMPLITUDE = 5  # Larger values are clipped for the covariance, as likely artefacts.
+_MAX_PIECE_FRACTION = 0.75  # A hashed piece covers at most this fraction of a trial.
 _MEDIAN_ABS_OF_NORMAL = 0.6745  # This is the median of |z| for a standard normal z.
 
 
-def near_copies(design: Design) -> np.ndarray:
+def near_copies(dataset: Design) -> np.ndarray:
     """Return the rows of each pair of trials with nearly the same waveform, as (pair, 2).
 
     This finds copies that were filtered or had noise added. If the files contain trials that are
-    already cut, it also finds trials of one session that overlap in time. Trials are compared by
-    the signs of their whitened samples.
+    already cut, it also finds trials of one session that overlap in time. The signal is whitened,
+    and trials are then compared only by whether each sample is positive or negative.
     """
-    trials, rng = design.trials, np.random.default_rng(0)
+    trials, rng = dataset.trials, np.random.default_rng(0)
     stride = max(int(trials.sfreq / _TARGET_RATE_HZ), 1)
     signs = _whitened_signs(trials.x, trials.sfreq)[..., ::stride]
     if not signs.any():
@@ -55,7 +56,7 @@ def near_copies(design: Design) -> np.ndarray:
     hashes = _hash_pieces(signs, trials.sfreq / stride, rng)
     pairs = [_aligned_copies(signs, hashes, rng)]
     # In a continuous recording, the onsets already show which trials overlap.
-    if design.is_pre_cut:
+    if dataset.is_already_epoched:
         for rows in trials.table.groupby(["subject", "session"]).indices.values():
             pairs.append(rows[_shifted_copies(signs[rows], hashes[rows], rng)])
     return np.unique(np.concatenate(pairs), axis=0)
@@ -100,12 +101,13 @@ def _flatten_spectra(spectra: np.ndarray, in_band: np.ndarray) -> None:
 def _principal_axes(spectra: np.ndarray) -> np.ndarray:
     """Return the weights that mix the channels into uncorrelated components.
 
-    `spectra` is (trial, channel, frequency), and the result is (channel, component). Components
-    with almost no variance are dropped.
+    `spectra` is (trial, channel, frequency), already whitened to a typical amplitude of 1. The
+    result is (channel, component). Components with almost no variance are dropped.
     """
     n_trials, n_channels, _ = spectra.shape
     some_trials = spectra[:: n_trials // _MAX_COVARIANCE_TRIALS + 1]
     by_channel = some_trials.swapaxes(0, 1).reshape(n_channels, -1)
+    # Large values are probably artefacts, which must not dominate the covariance.
     by_channel = by_channel.clip(-_MAX_WHITENED_AMPLITUDE, _MAX_WHITENED_AMPLITUDE)
     variances, axes = np.linalg.eigh(by_channel @ by_channel.T)
     return axes[:, variances >= _MIN_RELATIVE_VARIANCE * variances.max()]
@@ -114,16 +116,17 @@ def _principal_axes(spectra: np.ndarray) -> np.ndarray:
 def _hash_pieces(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Compute a 64-bit hash of every short piece of every trial, as (trial, start of the piece).
 
-    `signs` has the sign of each EEG sample, as (trial, principal component, time). Each bit of a
-    hash is the sign of one component at one lag after the start of the piece. So similar pieces of
-    signal have hashes that differ in only a few bits.
+    `signs` says whether the signal is positive (1) or negative (-1), as (trial, component, time).
+    The components are uncorrelated mixtures of the channels. A hash is simply 64 of these signs,
+    read from all components at evenly spaced times (lags) within the piece. So similar pieces have
+    hashes that differ in only a few bits.
     """
     n_trials, n_components, n_times = signs.shape
     n_lags = ceil(_HASH_BITS / n_components)
     # By the sampling theorem, a signal has 2 * bandwidth independent values per second. The lags
     # are that far apart, unless the trial is too short for it.
     bandwidth_hz = BAND_HZ[1] - BAND_HZ[0]
-    lag_step = min(sfreq / (2 * bandwidth_hz), 0.75 * n_times / n_lags)
+    lag_step = min(sfreq / (2 * bandwidth_hz), _MAX_PIECE_FRACTION * n_times / n_lags)
     lags = (lag_step * np.arange(n_lags)).astype(int)
     n_starts = n_times - lags[-1]
     # A sign of 0 marks padding. It gets random bits, so that padded pieces do not match.
@@ -151,8 +154,9 @@ def _aligned_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
     hashes_by_start = hashes[:, :: ceil(n_starts / _MAX_ALIGNED_PIECES)].T
     # Each pair of trials is packed into one integer, so that repeated pairs are quick to remove.
     pair_shape, packed_pairs = (n_trials, n_trials), []
-    for flat_indices in _find_similar_hashes(hashes_by_start, rng):
-        first, second = flat_indices % n_trials  # The trial is the column of `hashes_by_start`.
+    for first_hash, second_hash in _find_similar_hashes(hashes_by_start, rng):
+        # These are indices into `hashes_by_start.ravel()`, in which the trial changes fastest.
+        first, second = first_hash % n_trials, second_hash % n_trials
         packed_pairs.append(np.ravel_multi_index((first, second), pair_shape))
     first, second = np.unravel_index(pd.unique(np.concatenate(packed_pairs)), pair_shape)
     shifts, max_shift = np.zeros_like(first), 0
@@ -175,8 +179,10 @@ def _shifted_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
     # Each candidate (first, second, shift) is packed into one integer, so that repeated candidates
     # are quick to remove. For that, adding `n_times` makes the shift positive.
     shape, packed = (n_trials, n_trials, 2 * n_times), []
-    for flat_indices in _find_similar_hashes(hashes.reshape(1, -1), rng):
-        (first, second), (first_start, second_start) = np.divmod(flat_indices, n_starts)
+    for first_hash, second_hash in _find_similar_hashes(hashes.reshape(1, -1), rng):
+        # The index of a hash is trial * n_starts + start.
+        first, first_start = np.divmod(first_hash, n_starts)
+        second, second_start = np.divmod(second_hash, n_starts)
         positive_shift = second_start - first_start + n_times
         packed.append(pd.unique(np.ravel_multi_index((first, second, positive_shift), shape)))
     first, second, positive_shift = np.unravel_index(pd.unique(np.concatenate(packed)), shape)
@@ -188,8 +194,8 @@ def _shifted_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
 def _find_similar_hashes(hashes: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield the pairs of 64-bit hashes that differ in only a few bits, in batches.
 
-    Each hash describes a short piece of a trial. Only hashes in the same row are paired. Each batch
-    has the shape (2, pair), and contains indices into `hashes.ravel()`.
+    Each row of `hashes` is a separate set to search, such as the first piece of every trial. Each
+    batch has the shape (2, pair), and contains indices into `hashes.ravel()`.
 
     Comparing all pairs would be slow. So two hashes are compared only if they have the same key,
     which is a random subset of their bits. That can miss a pair, so several subsets are tried.
@@ -197,7 +203,7 @@ def _find_similar_hashes(hashes: np.ndarray, rng: np.random.Generator) -> Iterat
     # The key is long enough that, on average, fewer than one other hash has it by chance.
     n_key_bits = ceil(log2(hashes.shape[1])) + 1
     flat_hashes = hashes.ravel()
-    for _ in range(_N_SORTS):
+    for _ in range(_N_BIT_SUBSETS):
         key_bits = rng.choice(_HASH_BITS, n_key_bits, replace=False)
         key_mask = np.uint64(sum(1 << int(bit) for bit in key_bits))
         keys = (flat_hashes & key_mask).reshape(hashes.shape)
@@ -225,7 +231,7 @@ def _pairs_with_equal_keys(keys: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _group_equal_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Reorder each row of `keys` so that equal keys are neighbours.
+    """Reorder each row of the integer array `keys`, so that equal values become neighbours.
 
     `np.sort` is quicker than `np.argsort`. So each key and its index are packed into one 64-bit
     integer, and these integers are sorted. To make room for the index, the key is shortened.
@@ -236,17 +242,21 @@ def _group_equal_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     n_index_bits = ceil(log2(keys.size + 1))
     short_keys = pd.util.hash_array(keys.ravel()) >> n_index_bits
+    # The key is in the high bits, so it decides the order. The index is in the low bits.
     packed = (short_keys << n_index_bits) | np.arange(keys.size, dtype=np.uint64)
     packed = np.sort(packed.reshape(keys.shape)).ravel()
-    return packed >> n_index_bits, (packed % (1 << n_index_bits)).astype(np.int64)
+    sorted_keys = packed >> n_index_bits
+    original_indices = (packed % (1 << n_index_bits)).astype(np.int64)
+    return sorted_keys, original_indices
 
 
 def _confirmed(
     signs: np.ndarray, candidates: np.ndarray, max_shift: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return the candidate pairs of trials whose signs agree far more than by chance.
+    """Return the candidate pairs of trials that really are copies, as (pair, 2).
 
-    The result has the shape (pair, 2).
+    Two trials agree where both are positive or both are negative. Copies must agree far more than
+    random pairs do: by `MIN_DEVIATIONS` standard deviations, within fixed limits.
 
     Args:
         signs: The sign of each whitened EEG sample, as (trial, principal component, time).
@@ -270,8 +280,8 @@ def _confirmed(
     second = (first + rng.integers(1, n_trials, n_random)) % n_trials  # This is any other trial.
     shift = rng.integers(-max_shift, max_shift + 1, n_random)
     random_pairs = np.column_stack([first, second, shift])
-    # Estimate the standard deviation of the agreement between unrelated trials. The median is used,
-    # because a few of the random pairs may be copies.
+    # Estimate the standard deviation of the agreement between unrelated trials. It is derived from
+    # the median, as for a normal distribution, because a few of the random pairs may be copies.
     random_agreement = np.abs(_agreement(signs, random_pairs)) / noise_factor(random_pairs)
     robust_std = np.median(random_agreement) / _MEDIAN_ABS_OF_NORMAL
     thresholds = MIN_DEVIATIONS * robust_std * noise_factor(candidates)

@@ -22,6 +22,7 @@ from mi_lightning.analysis.audit.shuffling import (
     permutation_test,
     score_probe,
 )
+from mi_lightning.errors import format_list
 
 # The near probe looks this many trials to either side, which is close enough to see blocks of four.
 NEAR_TRIALS = 2.5
@@ -44,8 +45,7 @@ class _ProbeTest:
     The simple classifier that makes this prediction is called a probe.
 
     Attributes:
-        description: What the probe uses, such as "The position within the session". It starts a
-            sentence in the report.
+        description: What the probe uses, in words that complete "It used only ...".
         outcome: The result of the test.
     """
 
@@ -57,7 +57,7 @@ class _ScoredProbe(NamedTuple):
     """A simple classifier that predicts the class from the time of recording, with its scores.
 
     Attributes:
-        description: What the classifier uses, such as "The position within the session".
+        description: What the classifier uses, in words that complete "It used only ...".
         scores: Its scores with the true labels and with shuffled ones.
         min_effect: The smallest effect that matters, from 0 (chance) to 1 (always right).
     """
@@ -67,41 +67,40 @@ class _ScoredProbe(NamedTuple):
     min_effect: float
 
 
-def check_order(design: Design) -> Finding:
+def check_order(dataset: Design) -> Finding:
     """Check whether the time at which a test trial was recorded predicts its class.
 
     If it does, the finding suggests a split that avoids this, where there is one.
     """
-    trials = design.whole_trials
-    if _do_run_names_hide_order(design):
+    trials = dataset.whole_trials
+    if _do_run_names_hide_order(dataset):
         return Finding.cannot_tell(
-            "Each EEG run contains only one class, and sorting the EEG runs by name also sorts "
-            "them by class. So the names do not show the order of recording. "
-            "If the classes were also recorded one after "
-            "another, a decoder can predict the class from slow drift in the signal alone. Only a "
-            "new recording with the classes in random order avoids that.",
+            "Each EEG run contains only one class. The EEG runs seem to be named by class, so "
+            "their names do not prove in which order they were recorded. If one class was recorded "
+            "after the other, a decoder can predict the class from slow drift in the signal alone. "
+            "Only a new recording with the classes in random order avoids that.",
             caution=True,
         )
-    if not design.splits:
+    if not dataset.splits:
         return Finding.cannot_tell(
-            "The trial order cannot be checked. After duplicate trials are removed, no fold has "
-            "both training trials and test trials."
+            "Whether the time of recording predicts the class cannot be checked. The check leaves "
+            "out duplicate trials, and no fold has enough other trials to train and test on."
         )
-    # The permutation test shuffles the labels within each session.
+    # The permutation test shuffles the labels within each session, except in duplicate trials.
     y = trials["y"].to_numpy()
-    strata = design.keep_copies_unshuffled(trials["session_index"].to_numpy())
+    strata = dataset.strata_with_duplicates_alone(trials["session_index"].to_numpy())
     if not can_be_shuffled(y, strata):
-        n_trials = design.is_original.sum()
+        n_trials = dataset.is_not_duplicate.sum()
         return Finding.cannot_tell(
-            f"The trial order cannot be checked, because {n_trials} independent trials or blocks "
-            "are too few for a statistical test."
+            "Whether the time of recording predicts the class cannot be checked, because a "
+            f"statistical test needs more independent trials or blocks than {n_trials}."
         )
     true_and_shuffled = add_shuffles(y, strata)
-    test = _test_time_probes(design, true_and_shuffled)
+    test = _test_prediction_from_time(dataset, true_and_shuffled)
     outcome = test.outcome
     sentence = (
-        f"{test.description} was used to predict each test trial's class, without any EEG. The "
-        f"balanced accuracy is {outcome.evidence}."
+        "As a check, a simple classifier predicted each test trial's class without any EEG. It "
+        f"used only {test.description}. Its balanced accuracy is {outcome.evidence}."
     )
     finding = Finding(
         flagged=outcome.beats_shuffled_labels,
@@ -110,32 +109,33 @@ def check_order(design: Design) -> Finding:
         subjects=outcome.subjects,
     )
     if outcome.beats_shuffled_labels:
-        return _with_suggested_split(finding, design, true_and_shuffled)
-    finding_with_warning = _warn_of_remaining_risk(finding, outcome, design, true_and_shuffled)
+        return _with_suggested_split(finding, dataset, true_and_shuffled)
+    finding_with_warning = _warn_if_order_may_matter(finding, outcome, dataset, true_and_shuffled)
     if finding_with_warning:
         return replace(finding_with_warning, caution=True)
-    if outcome.metrics["p"] <= ALPHA:
+    if outcome.metrics["p"] <= ALPHA:  # To beat shuffled labels, the gain must also be large.
         finding = finding.followed_by(
-            "That score is significantly above chance, but the effect is too small to matter."
+            "That difference is statistically significant, but too small to matter."
         )
+    else:
+        finding = finding.followed_by("So this check found no confound.")
     has_one_run_per_session = trials["run_index"].nunique() == trials["session_index"].nunique()
-    if design.is_pre_cut and has_one_run_per_session:
+    if dataset.is_already_epoched and has_one_run_per_session:
         return Finding.cannot_tell(
-            "The order of recording is unknown, because the files contain trials that are already "
-            "cut, and do not say which EEG run each trial came from. The order of the trials in "
-            "the files does not predict the class, but the trials may have been shuffled after "
-            "recording."
+            "The files contain separate trials (epochs), with no record of their times or EEG "
+            "runs. A trial's place in the files does not predict its class. But if the trials were "
+            "shuffled before they were saved, the real time of recording may still predict it."
         )
-    if design.is_pre_cut:
+    if dataset.is_already_epoched:
         return finding.followed_by(
-            "The files contain trials that are already cut, so the order in which the trials of "
-            "an EEG run were recorded is uncertain."
+            "But the files contain separate trials (epochs) without times, so the check had to "
+            "assume that each EEG run's trials are stored in the order of recording."
         )
     return finding
 
 
 def _with_suggested_split(
-    finding: Finding, design: Design, true_and_shuffled: np.ndarray
+    finding: Finding, dataset: Design, true_and_shuffled: np.ndarray
 ) -> Finding:
     """Explain a finding that the time of recording predicts the class, and suggest a better split.
 
@@ -143,54 +143,55 @@ def _with_suggested_split(
 
     Args:
         finding: The finding to extend.
-        design: The trials and folds.
+        dataset: The trials and folds.
         true_and_shuffled: The labels, with a row for each trial. The first column contains the true
             labels, and the other columns contain shuffles of them.
     """
     finding = finding.followed_by(
-        "So a decoder can reach a high score without imagery, because slow drift in the signal "
-        "reveals the time of recording."
+        "EEG drifts slowly over time, so a decoder can recognise when a trial was recorded, and "
+        "score well without imagery."
     )
-    if design.is_pre_cut:
+    if dataset.is_already_epoched:
         finding = finding.followed_by(
-            "(The files contain trials that are already cut. This check assumes that the trials "
-            "are stored in the order of recording.)"
+            "The files do not give the times of the trials, so the check assumed that they are "
+            "stored in the order of recording."
         )
-    for overrides, other_design in design.alternative_splits("by_block", "chronological"):
-        if _is_free_of_time_confound(other_design, true_and_shuffled):
+    for overrides, with_new_folds in dataset.alternative_splits("by_block", "chronological"):
+        if _is_free_of_time_confound(with_new_folds, true_and_shuffled):
             return finding.with_advice(
                 "To reserve whole blocks of neighbouring trials for testing, train with:", overrides
             )
     return finding.followed_by(_NO_SPLIT_HELPS)
 
 
-def _is_free_of_time_confound(design: Design, true_and_shuffled: np.ndarray) -> bool:
+def _is_free_of_time_confound(dataset: Design, true_and_shuffled: np.ndarray) -> bool:
     """Return True if, with these folds, the time of recording does not predict the class.
 
     The result is also False if no fold can be tested.
 
     Args:
-        design: The trials and folds.
+        dataset: The trials and folds.
         true_and_shuffled: The labels, with a row for each trial. The first column contains the true
             labels, and the other columns contain shuffles of them.
     """
-    if not design.splits:
+    if not dataset.splits:
         return False
-    outcome = _test_time_probes(design, true_and_shuffled).outcome
+    outcome = _test_prediction_from_time(dataset, true_and_shuffled).outcome
     return not outcome.beats_shuffled_labels and not outcome.subjects_far_above_chance
 
 
-def _warn_of_remaining_risk(
-    finding: Finding, outcome: PermutationResult, design: Design, true_and_shuffled: np.ndarray
+def _warn_if_order_may_matter(
+    finding: Finding, outcome: PermutationResult, dataset: Design, true_and_shuffled: np.ndarray
 ) -> Finding | None:
-    """Add a warning to `finding` if the trial order may matter, although its test is negative.
+    """Warn if the order of the trials may affect the score, although no confound was proven.
+
+    There are three reasons to warn: the time of recording predicts the class suspiciously well,
+    held-out EEG runs lack some classes, or the classes were recorded in blocks.
 
     Args:
-        finding: The finding so far. Its text states the accuracy of predicting the class from the
-            time of recording.
-        outcome: The permutation test of that prediction. The true labels did not beat shuffled
-            labels, but the accuracy may still be far above guessing.
-        design: The trials and folds.
+        finding: The finding so far. It says how well the time of recording predicts the class.
+        outcome: The permutation test of that prediction, which did not prove a confound.
+        dataset: The trials and folds.
         true_and_shuffled: The labels, with a row for each trial. The first column contains the true
             labels, and the other columns contain shuffles of them.
 
@@ -199,57 +200,77 @@ def _warn_of_remaining_risk(
     """
     if outcome.subjects_far_above_chance:
         return finding.followed_by(
-            "A confound is still possible, because that accuracy is far above chance in some "
-            "subjects."
+            "This does not prove a confound. But in subject "
+            f"{format_list(outcome.subjects_far_above_chance, 10)}, the time of recording alone "
+            "predicts the class far better than guessing. So a decoder might score well there "
+            "without imagery."
         )
-    if _are_classes_missing_from_held_out_runs(design):
-        finding = finding.followed_by(
-            "The order may still affect the decoder's score, because different EEG runs contain "
-            "different classes. A test run can resemble the training runs recorded next to it, "
-            "which contain other classes. So the decoder's score may be too low, or even below "
-            "chance."
+    if _are_classes_missing_from_held_out_runs(dataset):
+        finding = finding.preceded_by(
+            "The decoder's score may be too low, or even below chance, because different EEG runs "
+            "contain different classes. Slow drift makes a held-out EEG run resemble those "
+            "recorded just before and after it, so the decoder may wrongly predict their classes."
         )
-        if getattr(design.config.protocol, "split", None) != "by_block":
-            for overrides, other_design in design.alternative_splits("by_block"):
-                if _is_free_of_time_confound(other_design, true_and_shuffled):
-                    return finding.with_advice("To reduce this bias, train with:", overrides)
+        if getattr(dataset.config.protocol, "split", None) != "by_block":
+            for overrides, with_new_folds in dataset.alternative_splits("by_block"):
+                if _is_free_of_time_confound(with_new_folds, true_and_shuffled):
+                    return finding.with_advice(
+                        "To reduce the effect of drift, train with:", overrides
+                    )
         return finding
-    if _do_classes_come_in_blocks(design, true_and_shuffled):
-        return finding.followed_by(
-            "The order may still affect the decoder's score, because trials of one class were "
-            "recorded in blocks. With these folds, the time of recording does not predict the "
-            "class, but slow drift in the signal can still raise or lower the score."
+    if _do_classes_come_in_blocks(dataset, true_and_shuffled):
+        return finding.preceded_by(
+            "Trials of one class were recorded in blocks, so slow drift in the signal can raise or "
+            "lower the decoder's score. This is only a risk: the following check did not prove it."
         )
     return None
 
 
-def _test_time_probes(design: Design, true_and_shuffled: np.ndarray) -> _ProbeTest:
-    """Test several classifiers (probes) that see only the time of recording, and report the best.
+def _test_prediction_from_time(dataset: Design, true_and_shuffled: np.ndarray) -> _ProbeTest:
+    """Test several simple classifiers (probes) that see only the time of recording.
 
-    The best is the most accurate of the probes that do significantly better with the true labels
-    than with shuffled ones. If there is none, a weaker sign is enough: an accuracy far above
-    guessing. If no probe shows that either, the first probe is reported.
+    Each probe gets a permutation test. The test that best shows a confound is returned.
 
     Args:
-        design: The trials and folds.
+        dataset: The trials and folds.
         true_and_shuffled: The labels, with a row for each trial. The first column contains the true
             labels, and the other columns contain shuffles of them.
     """
-    y = design.whole_trials["y"].to_numpy()
-    # The test statistic is the probability that a probe gives to the correct class, minus that
-    # class's share of the trials. A perfect probe gives a probability of 1.
-    class_shares = np.bincount(y) / len(y)
-    perfect_statistic = 1 - np.square(class_shares).sum()
-    probes = _score_probes(design, true_and_shuffled)
+    y = dataset.whole_trials["y"].to_numpy()
+    perfect_statistic = _statistic_of_perfect_classifier(y)
+    probes = _score_probes(dataset, true_and_shuffled)
     tests = []
     for probe in probes:
         # The other probes' scores are needed to correct the p value for multiple testing.
         other_scores = [other.scores for other in probes if other is not probe]
+        # To matter, a probe must reach the fraction `min_effect` of a perfect result.
         min_statistic = probe.min_effect * perfect_statistic
         outcome = permutation_test(probe.scores, min_statistic, other_scores)
         tests.append(_ProbeTest(probe.description, outcome))
+    return _choose_test_to_report(tests)
+
+
+def _statistic_of_perfect_classifier(y: np.ndarray) -> float:
+    """Return the test statistic of a classifier that always predicts the labels `y` correctly.
+
+    The statistic is a mean over trials: the probability given to the correct class, minus that
+    class's share of all trials. With two balanced classes, a perfect classifier gets 1 - 0.5.
+    """
+    class_shares = np.bincount(y) / len(y)
+    mean_share_of_correct_class = np.square(class_shares).sum()
+    return 1 - mean_share_of_correct_class
+
+
+def _choose_test_to_report(tests: list[_ProbeTest]) -> _ProbeTest:
+    """Return the test that best shows that the time of recording predicts the class.
+
+    Each test is of one simple classifier (a probe). The most accurate of the significant probes is
+    chosen. If none is significant, the choice is among those that score far above guessing. If
+    there are none of those either, the first test is returned.
+    """
     significant = [test for test in tests if test.outcome.beats_shuffled_labels]
-    candidates = significant or [test for test in tests if test.outcome.subjects_far_above_chance]
+    far_above_guessing = [test for test in tests if test.outcome.subjects_far_above_chance]
+    candidates = significant or far_above_guessing
     if not candidates:
         return tests[0]
     best = max(candidates, key=lambda test: test.outcome.metrics["score"])
@@ -262,28 +283,30 @@ def _test_time_probes(design: Design, true_and_shuffled: np.ndarray) -> _ProbeTe
     return _ProbeTest(best.description, replace(best.outcome, subjects=subjects))
 
 
-def _score_probes(design: Design, true_and_shuffled: np.ndarray) -> list[_ScoredProbe]:
+def _score_probes(dataset: Design, true_and_shuffled: np.ndarray) -> list[_ScoredProbe]:
     """Score several simple classifiers (probes) that predict the class from time, without EEG.
 
     The first column of `true_and_shuffled` contains the true labels, and the others are shuffles.
+    Each probe is returned with `min_effect`, the smallest gain over chance that matters for it.
     """
-    trials = design.whole_trials
+    trials = dataset.whole_trials
     session = trials["session_index"].to_numpy()
     probes = []
     tests_within_a_session = any(
-        session[test[0]] in session[train] for train, test in design.splits
+        session[test[0]] in session[train] for train, test in dataset.splits
     )
     if tests_within_a_session:
-        probes.append(_score_nearest_trials(design, true_and_shuffled))
-    descriptions = {"session_index": "The position within the session"}
+        probes.append(_score_nearest_trials(dataset, true_and_shuffled))
+    descriptions = {"session_index": "how early or late the trial came in its session"}
     if trials["run_index"].nunique() > trials["session_index"].nunique():
-        descriptions["run_index"] = "The position within the EEG run"
+        descriptions["run_index"] = "how early or late the trial came in its EEG run"
     for column, description in descriptions.items():
         trial_order = trials.groupby(column)["order_in_session"]
         length = trial_order.transform("size").to_numpy()
         position = (trial_order.rank().to_numpy() - 0.5) / length  # This runs from 0 to 1.
-        # These probes copy the class of training trials at a similar position. The radius says how
-        # many trials away those may be. A wide radius finds slow trends. A narrow one finds blocks.
+        # These probes copy the class of training trials at a similar position, up to `radius`
+        # trials away. A wide radius finds a class that slowly becomes more common. A narrow one
+        # finds short blocks of one class, as in AAAABBBB.
         wide_radius = np.maximum(WIDE_FRACTION * length, NEAR_TRIALS)
         narrow_radius = np.full(len(trials), NEAR_TRIALS)
         for radius, min_effect in (
@@ -291,69 +314,78 @@ def _score_probes(design: Design, true_and_shuffled: np.ndarray) -> list[_Scored
             (narrow_radius, MIN_SHORT_RANGE_EFFECT),
         ):
             probe = partial(time_probes.vote_by_position, position, length, radius)
-            scores = score_probe(design, design.splits, probe, true_and_shuffled)
+            scores = score_probe(dataset, dataset.splits, probe, true_and_shuffled)
             probes.append(_ScoredProbe(description, scores, min_effect))
     return probes
 
 
-def _score_nearest_trials(design: Design, true_and_shuffled: np.ndarray) -> _ScoredProbe:
+def _score_nearest_trials(dataset: Design, true_and_shuffled: np.ndarray) -> _ScoredProbe:
     """Score a classifier that copies the class of a training trial recorded near the test trial.
 
-    Two variants are combined. One copies from any training trial of the nearest EEG run, and the
-    other from only the few nearest trials. The first column of `true_and_shuffled` contains the
-    true labels, and the others are shuffles.
+    There are two variants. One copies from any training trial of the nearest EEG run, and the other
+    from only the few nearest trials. Their scores are combined into one result.
+
+    Args:
+        dataset: The trials and folds.
+        true_and_shuffled: The labels, with a row for each trial. The first column contains the true
+            labels, and the other columns contain shuffles of them.
     """
 
     def score_variant(whole_run: bool) -> ProbeScores:
         """Score copying from the whole EEG run, or from only the few nearest trials."""
-        probe = partial(time_probes.vote_by_neighbours, design, whole_run)
+        classifier = partial(time_probes.vote_by_neighbours, dataset, whole_run)
         # Holding out a test trial makes its class rarer in training, so a majority vote would tend
         # to be wrong. So the class of one random neighbour is copied instead.
-        return score_probe(design, design.splits, probe, true_and_shuffled, sample_prediction=True)
+        return score_probe(
+            dataset, dataset.splits, classifier, true_and_shuffled, sample_prediction=True
+        )
 
     by_run, by_trials = score_variant(whole_run=True), score_variant(whole_run=False)
     combined = ProbeScores(
         subjects=by_run.subjects,
+        # The p value is computed from this number. Averaging lets one test cover both variants.
         statistic=(by_run.statistic + by_trials.statistic) / 2,
+        # The accuracy shows how far time alone can get, so the better variant counts.
         accuracy=np.maximum(by_run.accuracy, by_trials.accuracy),
         n_trials=by_run.n_trials,
     )
-    description = "The class of the training trials recorded closest in time"
+    description = "the classes of the training trials that were recorded closest in time"
     return _ScoredProbe(description, combined, MIN_EFFECT)
 
 
-def _do_classes_come_in_blocks(design: Design, true_and_shuffled: np.ndarray) -> bool:
+def _do_classes_come_in_blocks(dataset: Design, true_and_shuffled: np.ndarray) -> bool:
     """Return whether consecutive trials share a class far more often than with shuffled labels.
 
     An example is the sequence AAAABBBB. The first column of `true_and_shuffled` contains the true
     labels, and the other columns contain shuffles. Duplicate trials are left out.
     """
-    trials = design.whole_trials[design.is_original].sort_values(
+    trials = dataset.whole_trials[dataset.is_not_duplicate].sort_values(
         ["session_index", "order_in_session"]
     )
     labels, session = true_and_shuffled[trials.index], trials["session_index"].to_numpy()
     is_repeat, is_same_session = labels[1:] == labels[:-1], session[1:] == session[:-1]
     repeat_rates = is_repeat[is_same_session].mean(axis=0)
     true_rate, shuffled_rate = repeat_rates[0], repeat_rates[1:].mean()
-    is_significant = np.mean(repeat_rates >= true_rate) <= ALPHA / 2
+    p = np.mean(repeat_rates >= true_rate)
+    is_significant = p <= ALPHA / 2  # This is an extra test, so it is stricter than the main one.
     largest_possible_gain = 1 - shuffled_rate
     is_large = true_rate - shuffled_rate >= MIN_SHORT_RANGE_EFFECT * largest_possible_gain
     return bool(is_significant and is_large)
 
 
-def _do_run_names_hide_order(design: Design) -> bool:
-    """Return whether the order of recording is unknown, because the EEG runs are named by class.
+def _do_run_names_hide_order(dataset: Design) -> bool:
+    """Return whether the order check must give up, because the EEG runs are named by class.
 
-    The order of the runs is normally taken from their names. But files such as left_1, left_2,
-    right_1 and right_2 sort by class, whatever the order of recording was.
+    The check takes the order of recording from the names of the runs. But files such as left_1,
+    left_2, right_1 and right_2 sort by class, whatever the order of recording was.
     """
-    trials, run_index = design.whole_trials, design.whole_trials["run_index"].to_numpy()
+    trials, run_index = dataset.whole_trials, dataset.whole_trials["run_index"].to_numpy()
     n_classes_by_run = trials.groupby("run_index")["y"].nunique()
     if (n_classes_by_run > 1).any():
         return False
-    # If a fold trains and tests on the same one-class run, the confound is certain. The order of
-    # the runs is then not needed.
-    if any(np.isin(run_index[test], run_index[train]).any() for train, test in design.splits):
+    # Each run has only one class. If a fold trains and tests within such a run, the run itself
+    # reveals the class. The check can show that without knowing the order of the runs.
+    if any(np.isin(run_index[test], run_index[train]).any() for train, test in dataset.splits):
         return False
     for _, y in trials.sort_values("run_index").groupby("session_index")["y"]:
         n_blocks = y.diff().ne(0).sum()  # AABB has two blocks, and ABAB has four.
@@ -362,26 +394,28 @@ def _do_run_names_hide_order(design: Design) -> bool:
     return True
 
 
-def _are_classes_missing_from_held_out_runs(design: Design) -> bool:
+def _are_classes_missing_from_held_out_runs(dataset: Design) -> bool:
     """Return whether a fold tests on a held-out EEG run, and most runs contain only some classes.
 
     For example, the runs of a session alternate between left/right and hands/feet, and a fold tests
     on one run after training on the others.
     """
-    trials = design.whole_trials
+    trials = dataset.whole_trials
     run_index, session_index = trials["run_index"].to_numpy(), trials["session_index"].to_numpy()
-    tests_other_run_of_same_session = any(
-        session_index[test[0]] in session_index[train]
-        and not np.isin(run_index[test], run_index[train]).all()
-        for train, test in design.splits
-    )
-    if not tests_other_run_of_same_session:
+
+    def tests_on_held_out_run(train: np.ndarray, test: np.ndarray) -> bool:
+        """Return whether a fold trains on the test session, but not on every tested EEG run."""
+        trains_on_test_session = session_index[test[0]] in session_index[train]
+        return trains_on_test_session and not np.isin(run_index[test], run_index[train]).all()
+
+    if not any(tests_on_held_out_run(train, test) for train, test in dataset.splits):
         return False
     # The arrays below have a value for each trial, which describes that trial's session or run.
     n_classes_in_session = trials.groupby("session_index")["y"].transform("nunique")
     n_classes_in_run = trials.groupby("run_index")["y"].transform("nunique")
     run_lacks_a_class = n_classes_in_run < n_classes_in_session
-    # An EEG run with too few examples to contain every class does not count.
-    n_examples_by_run = np.bincount(design.run_index_of_window)
-    run_is_long_enough = n_examples_by_run[run_index] > n_classes_in_session
+    # An EEG run that is too short to contain every class does not count. Its length is measured in
+    # windows, because trials may be cut into windows. An uncut trial is one window.
+    n_windows_by_run = np.bincount(dataset.run_index_of_window)
+    run_is_long_enough = n_windows_by_run[run_index] > n_classes_in_session
     return bool((run_lacks_a_class & run_is_long_enough).mean() > 0.5)

@@ -14,50 +14,50 @@ from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.errors import format_list
 
 SHRINKAGE = 0.3
-TRIALS_PER_CLASS = 4  # A stretch of neighbouring trials has about this many trials per class.
-_MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of trials in stretches of mixed classes.
+TRIALS_PER_CLASS = 4  # A group of neighbouring trials has about this many trials per class.
+_MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of trials in groups of mixed classes.
 
 
-def _number_stretches(design: Design) -> np.ndarray:
-    """Divide each EEG run into short stretches of neighbouring trials, and number the stretches.
+def _neighbour_group_of_trial(dataset: Design) -> np.ndarray:
+    """Divide each EEG run into small groups of consecutive trials, and return each trial's group.
 
-    The result is the stretch number for each trial. A permutation test shuffles labels only within
-    a stretch. A feature that only drifts over time then scores equally well with shuffled labels,
-    so it is not reported. `check_order` looks for such drift separately.
+    A permutation test shuffles labels only within a group. A feature that only drifts over time
+    then scores equally well with shuffled labels, so it is not reported. `check_order` looks for
+    such drift separately.
     """
-    trials = design.whole_trials
+    trials = dataset.whole_trials
     runs = trials.groupby("run_index")
     n_trials_in_run = runs["y"].transform("size")
     if (n_trials_in_run == 1).all():  # Each trial is a file of its own, so their order is unknown.
         return trials["session_index"].to_numpy()
-    trials_per_stretch = TRIALS_PER_CLASS * len(design.trials.classes)
-    n_stretches_in_run = (n_trials_in_run // trials_per_stretch).clip(lower=1)
+    trials_per_group = TRIALS_PER_CLASS * len(dataset.trials.classes)
+    n_groups_in_run = (n_trials_in_run // trials_per_group).clip(lower=1)
     place_in_run = runs.cumcount()
-    stretch_in_run = place_in_run * n_stretches_in_run // n_trials_in_run
-    return trials.groupby(["run_index", stretch_in_run]).ngroup().to_numpy()
+    group_in_run = place_in_run * n_groups_in_run // n_trials_in_run
+    return trials.groupby(["run_index", group_in_run]).ngroup().to_numpy()
 
 
 def probe_accuracy(
-    design: Design, features: np.ndarray, is_usable: np.ndarray | None = None
+    dataset: Design, features: np.ndarray, is_usable: np.ndarray | None = None
 ) -> np.ndarray:
     """Train and test a small linear decoder, and return each subject's balanced accuracy.
 
     Args:
-        design: The trials and folds.
+        dataset: The trials and folds.
         features: The decoder's input, as (trial, ...).
         is_usable: A mask of the trials to use, or None for all.
     """
-    splits = _usable_splits(design, is_usable)
+    splits = _usable_splits(dataset, is_usable)
     if not splits:  # This happens if every test trial is a copy of another trial.
         return np.full(1, np.nan)
-    probe = partial(_fit_ridge, _standardise_by_session(design, features, is_usable))
-    # `score_probe` accepts several columns of labels. Here there is only one, with no shuffles.
-    true_labels = design.whole_trials["y"].to_numpy()[:, None]
-    return shuffling.score_probe(design, splits, probe, true_labels).accuracy[0]
+    probe = partial(_fit_ridge, _standardise_by_session(dataset, features, is_usable))
+    # `score_probe` scores each column of a matrix of labels. Here that matrix has a single column.
+    true_labels = dataset.whole_trials["y"].to_numpy()[:, None]
+    return shuffling.score_probe(dataset, splits, probe, true_labels).accuracy[0]
 
 
 def run_probe(
-    design: Design,
+    dataset: Design,
     description: str,
     features: np.ndarray,
     channels: Sequence[str],
@@ -65,10 +65,12 @@ def run_probe(
 ) -> Finding:
     """Test whether some features predict the class better than they predict shuffled labels.
 
+    The features come from a signal that should not reveal the class, such as eye movements. So if
+    they do predict it, the finding reports a confound.
+
     Args:
-        design: The trials and folds.
-        description: The words for the features that start the finding's sentence, such as "Power
-            above 35 Hz".
+        dataset: The trials and folds.
+        description: What the features are, for the user, such as "the power above 35 Hz".
         features: The features, as (trial, channel, ...).
         channels: The name of each channel in `features`.
         is_usable: A mask of the trials to use, or None for all. Duplicate trials are never used.
@@ -76,34 +78,36 @@ def run_probe(
     Returns:
         The finding, without any advice.
     """
-    splits = _usable_splits(design, is_usable)
+    splits = _usable_splits(dataset, is_usable)
     if not splits:
         return Finding.cannot_tell(
-            f"{description} cannot be checked, because no fold has both training trials and test "
-            "trials that contain this signal."
+            f"This check could not be done. It needs trials that contain {description}, and that "
+            "are not duplicates. No fold has enough of them to train and test on."
         )
-    y = design.whole_trials["y"].to_numpy()
-    is_used = design.is_original if is_usable is None else design.is_original & is_usable
-    # Labels are shuffled only within a stratum, which is a short stretch of neighbouring trials. An
+    y = dataset.whole_trials["y"].to_numpy()
+    is_used = (
+        dataset.is_not_duplicate if is_usable is None else dataset.is_not_duplicate & is_usable
+    )
+    # Labels are shuffled only within a stratum, which is a small group of neighbouring trials. An
     # unused trial gets a negative stratum number of its own, so its label never moves.
-    strata = np.where(is_used, _number_stretches(design), -1 - np.arange(len(y)))
-    n_classes_in_stratum = design.whole_trials["y"].groupby(strata).transform("nunique").to_numpy()
+    strata = np.where(is_used, _neighbour_group_of_trial(dataset), -1 - np.arange(len(y)))
+    n_classes_in_stratum = dataset.whole_trials["y"].groupby(strata).transform("nunique").to_numpy()
     mixed_fraction = np.mean(n_classes_in_stratum[is_used] > 1)
+    introduction = f"As a check, a simple classifier was given only {description}."
     if not shuffling.can_be_shuffled(y, strata) or mixed_fraction < _MIN_MIXED_FRACTION:
-        accuracy = probe_accuracy(design, features, is_used).mean()
+        accuracy = probe_accuracy(dataset, features, is_used).mean()
         return Finding.cannot_tell(
-            f"{description} was used alone to predict the class. The balanced accuracy is "
-            f"{accuracy:.1%}. That score may come from luck or from "
-            "slow drift. To rule these out, the labels of neighbouring trials would have to be "
-            "shuffled, but too few neighbouring trials differ in class."
+            f"{introduction} It predicts the class with a balanced accuracy of {accuracy:.1%}. "
+            "That score cannot be judged, because too few neighbouring trials differ in class. "
+            "Only such trials can show whether the signal follows the class, or just drifts over "
+            "time."
         )
-    scaled = _standardise_by_session(design, features, is_used)
+    scaled = _standardise_by_session(dataset, features, is_used)
     outcome, best_feature = _test_features(
-        design, splits, scaled, shuffling.add_shuffles(y, strata)
+        dataset, splits, scaled, shuffling.add_shuffles(y, strata)
     )
     sentence = (
-        f"{description} was used alone to predict the class. The balanced accuracy is "
-        f"{outcome.evidence}."
+        f"{introduction} It predicts the class with a balanced accuracy of {outcome.evidence}."
     )
     is_confounded = outcome.beats_shuffled_labels
     if is_confounded and len(set(channels)) > 1:
@@ -112,11 +116,13 @@ def run_probe(
         sentence += f" The difference between the classes shows most at {best_channel}."
     if outcome.subjects_far_above_chance and not is_confounded:
         return _high_but_not_significant(sentence, outcome)
+    if not is_confounded:
+        sentence += " That is not significantly better, so this check found no confound."
     return Finding(is_confounded, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
 
 
 def _test_features(
-    design: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
+    dataset: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
 ) -> tuple[shuffling.PermutationResult, int]:
     """Do a permutation test of whether `features`, as (trial, feature), predict the class.
 
@@ -124,7 +130,7 @@ def _test_features(
     test statistic is the sum of two z-scores: that of the regression, and that of the best feature.
 
     Args:
-        design: The trials and folds.
+        dataset: The data set, which gives the classes and each trial's subject.
         splits: The training and test trials of each fold.
         features: The standardised features.
         true_and_shuffled: The labels. The first column is true, and the others are shuffles of it.
@@ -132,10 +138,11 @@ def _test_features(
     Returns:
         The result of the test, and the index of the feature that best predicts the true labels.
     """
-    ridge = shuffling.score_probe(design, splits, partial(_fit_ridge, features), true_and_shuffled)
-    # Each subject's array has a row for each column of labels, and a column for each feature.
-    by_subject = _score_single_features(design, splits, features, true_and_shuffled)
-    best_scores = np.stack([by_subject[name].max(axis=1) for name in ridge.subjects], axis=1)
+    ridge = shuffling.score_probe(dataset, splits, partial(_fit_ridge, features), true_and_shuffled)
+    # Each subject's array is (labelling, feature). Labelling 0 is true, and the rest are shuffles.
+    by_subject = _score_single_features(dataset, splits, features, true_and_shuffled)
+    best_by_subject = [by_subject[name].max(axis=1) for name in ridge.subjects]
+    best_scores = np.stack(best_by_subject, axis=1)  # (labelling, subject)
     statistic = shuffling.z_scores(ridge.statistic) + shuffling.z_scores(best_scores)
     combined = shuffling.ProbeScores(ridge.subjects, statistic, ridge.accuracy, ridge.n_trials)
     outcome = shuffling.permutation_test(combined)
@@ -146,8 +153,9 @@ def _test_features(
 def _high_but_not_significant(sentence: str, outcome: shuffling.PermutationResult) -> Finding:
     """Return the finding "Cannot tell" for a score that is high, but not significant.
 
-    A classifier that saw only the suspected signal, such as eye movements, scored far above chance.
-    But it was not significantly better than with shuffled labels.
+    A classifier that saw only the suspected signal, such as eye movements, scored far above
+    guessing, but not significantly above its score with shuffled labels. This can happen because
+    labels are shuffled only among neighbouring trials: slow drift then raises both scores.
 
     Args:
         sentence: The text that states the classifier's accuracy. The reason for doubt is appended.
@@ -160,41 +168,41 @@ def _high_but_not_significant(sentence: str, outcome: shuffling.PermutationResul
     if len(outcome.subjects_far_above_chance) < len(subjects):
         chance_text += f" in subject {format_list(outcome.subjects_far_above_chance, 10)}"
     sentence += (
-        f" A confound is still possible, because that accuracy is far above {chance_text}. A "
-        "confound is something other than imagery that predicts the class. The cause may be luck, "
-        "or a signal that drifts over time. See the result of the order check, which tests "
-        "whether the time of recording predicts the class."
+        " That is not significantly better, so no confound is proven. But this signal should not "
+        f"reveal the class, and the classifier scores far above {chance_text}. The reason may be "
+        "luck, or slow drift in the signal. The order check shows whether drift could reveal the "
+        "class."
     )
     return Finding.cannot_tell(sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
 
 
-def _usable_splits(design: Design, is_usable: np.ndarray | None) -> list[Split]:
+def _usable_splits(dataset: Design, is_usable: np.ndarray | None) -> list[Split]:
     """Return each fold's training and test trials, keeping only those where `is_usable` is True.
 
     If `is_usable` is None, all are kept. A fold is dropped if fewer than two training trials or no
     test trial remains.
     """
     if is_usable is None:
-        return design.splits
-    splits = [(train[is_usable[train]], test[is_usable[test]]) for train, test in design.splits]
+        return dataset.splits
+    splits = [(train[is_usable[train]], test[is_usable[test]]) for train, test in dataset.splits]
     return [(train, test) for train, test in splits if len(train) > 1 and len(test)]
 
 
 def _standardise_by_session(
-    design: Design, features: np.ndarray, is_usable: np.ndarray | None
+    dataset: Design, features: np.ndarray, is_usable: np.ndarray | None
 ) -> np.ndarray:
     """Standardise the features robustly within each session, and return them as (trial, feature).
 
     No labels are used. Outliers are clipped at three standard deviations.
 
     Args:
-        design: The trials and folds. It gives the session of each trial.
+        dataset: The trials and folds. It gives the session of each trial.
         features: The features, as (trial, ...).
         is_usable: A mask of the trials to use, or None for all. The other trials get zeros.
     """
     features = features.reshape(len(features), -1)
     scaled = np.zeros(features.shape)
-    for rows in design.whole_trials.groupby("session_index").indices.values():
+    for rows in dataset.whole_trials.groupby("session_index").indices.values():
         if is_usable is not None:
             rows = rows[is_usable[rows]]
         if len(rows):
@@ -208,9 +216,10 @@ def _standardise_by_session(
 def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.VoteFunction:
     """Solve a ridge regression once, and return a function from training labels to test outputs.
 
-    The outputs are linear in the labels, so one solution serves every shuffle of the labels. The
-    function takes 1 for each training trial of one class and 0 for the others, with a column for
-    each shuffle. It returns each test trial's output for that class.
+    A permutation test needs the outputs for hundreds of shuffles of the labels. The outputs are
+    linear in the labels, so one solution serves them all. The function takes 1 for each training
+    trial of one class and 0 for the others, with a column for each shuffle. It returns each test
+    trial's output (its vote) for that class.
 
     Args:
         scaled: The standardised features, as (trial, feature).
@@ -221,8 +230,9 @@ def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuff
     x_train, x_test = scaled[train] - mean, scaled[test] - mean
     penalty = SHRINKAGE * max(len(train), n_features)
     if n_features <= len(train):
-        # Multiplying the two factors now would give a large matrix of n_test x n_train.
         weights = np.linalg.solve(x_train.T @ x_train + penalty * np.eye(n_features), x_test.T).T
+        # The outputs are weights @ x_train.T @ labels. The first two factors are kept apart,
+        # because their product would be a large matrix of n_test x n_train.
         factors = [weights, x_train.T]
     else:
         # With more features than trials, the dual form of the equations is smaller.
@@ -233,30 +243,33 @@ def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuff
 
 
 def _score_single_features(
-    design: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
+    dataset: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Score how well each feature alone predicts the class, with true and shuffled labels.
+    """Score how well each feature alone predicts the class, with true and with shuffled labels.
 
-    A feature scores high if each class deviates from the mean in the same direction in the training
-    trials and in the test trials.
+    A feature scores high if a class differs from the mean in the same way in training and in
+    testing. An example is a feature that is above average for "left hand" in both.
 
     Args:
-        design: The trials and folds.
+        dataset: The data set, which gives the classes and each trial's subject.
         splits: The training and test trials of each fold.
         features: The standardised features, as (trial, feature).
-        true_and_shuffled: The labels, as (trial, column). The first column contains the true
-            labels, and the others contain shuffles of them.
+        true_and_shuffled: Many versions of the labels, as (trial, version). Version 0 is the true
+            one, and each other version is a shuffle of it.
 
     Returns:
-        For each subject, an array of (column, feature). Its values are z-scores over the columns.
+        For each subject, the scores as (version, feature). Each feature's scores are standardised
+        over the versions, so that features can be compared.
     """
-    subject_of_trial = design.whole_trials["subject"].to_numpy()
-    classes = np.arange(len(design.trials.classes))
+    subject_of_trial = dataset.whole_trials["subject"].to_numpy()
+    classes = np.arange(len(dataset.trials.classes))
 
     def sum_by_class(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Sum the deviations from `mean` over each class's trials, as (class, column, feature)."""
-        is_in_class = classes[:, None, None] == true_and_shuffled[rows].T  # (class, column, trial)
-        return is_in_class.astype(np.float32) @ (features[rows] - mean).astype(np.float32)
+        """Sum `features - mean` over the trials of each class, as (class, version, feature)."""
+        labels = true_and_shuffled[rows].T  # (version, trial)
+        is_in_class = classes[:, None, None] == labels  # (class, version, trial)
+        deviations = features[rows] - mean  # (trial, feature)
+        return is_in_class.astype(np.float32) @ deviations.astype(np.float32)
 
     totals: dict[str, np.ndarray] = {}
     for train, test in splits:
@@ -264,6 +277,7 @@ def _score_single_features(
         train_deviations = sum_by_class(train, mean) / len(train)
         for subject in set(subject_of_trial[test]):
             test_deviations = sum_by_class(test[subject_of_trial[test] == subject], mean)
+            # The product is positive where training and testing deviate in the same direction.
             agreement = (train_deviations * test_deviations).sum(axis=0)
             totals[subject] = totals.get(subject, 0) + agreement
     return {subject: shuffling.z_scores(total) for subject, total in totals.items()}

@@ -71,7 +71,7 @@ class AccuracyDrop:
 
 
 def measure_reliance(
-    run: Run, design: Design, data_path: str | None, trust_code: bool
+    run: Run, dataset: Design, data_path: str | None, trust_code: bool
 ) -> dict[str, AccuracyDrop]:
     """Test the run's decoders again, with each part of the signal replaced in turn.
 
@@ -80,7 +80,7 @@ def measure_reliance(
 
     Args:
         run: The run whose decoders are tested.
-        design: The run's trials and folds.
+        dataset: The run's trials and folds.
         data_path: Where the data is, if it has moved.
         trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
@@ -93,7 +93,7 @@ def measure_reliance(
     fits = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
     outcomes: dict[str, list[pd.DataFrame]] = defaultdict(list)
     # With repeated splits, a fold is skipped if earlier folds have tested all its trials.
-    folds = [fold for fold, _ in design.folds_with_new_test_rows]
+    folds = [fold for fold, _ in dataset.folds_testing_each_row_once]
     log.info(
         f"Testing {len(folds)} decoder(s) again, to see which bands, channels and "
         "times they rely on"
@@ -105,11 +105,14 @@ def measure_reliance(
         tested = table.iloc[np.sort(held_out.rows)]
         for (subject, session), test_trials in tested.groupby(["subject", "session"]):
             rows = test_trials["index"].to_numpy()
-            pool = table[(table["subject"] == subject) & (table["session"] == session)]
-            if set(test_trials["label"]) == set(pool["label"]):
-                pool = test_trials  # The decoder may have memorised the session's other trials.
+            # A donor is the trial that supplies the replacement. Test trials are the best donors,
+            # because the decoder may have memorised the others. But the donors must cover every
+            # class, or they would favour some classes.
+            session_trials = table[(table["subject"] == subject) & (table["session"] == session)]
+            tests_every_class = set(test_trials["label"]) == set(session_trials["label"])
+            possible_donors = test_trials if tests_every_class else session_trials
             x = np.asarray(trials.x[rows])
-            donor_x = trials.x[_draw_donors(test_trials, pool)]
+            donor_x = trials.x[_draw_donors(test_trials, possible_donors)]
             difference = donor_x - x
             is_correct_before = decoder.decode_cut_trials(x).argmax(1) == trials.y[rows]
             for name, extract_part in _part_extractors(trials).items():
@@ -177,8 +180,11 @@ def _channel_part(rows: list[int], x: np.ndarray) -> np.ndarray:
     """Return the signal of the channels at `rows`, minus what the other channels predict of it.
 
     The prediction is a linear regression. The result has the shape of `x`, with zeros in the other
-    channels. This residual can be replaced to test whether a decoder needs these channels.
-    Replacing the whole channels would disturb any spatial filter.
+    channels.
+
+    To test whether a decoder needs these channels, this residual is swapped with that of another
+    trial. The predictable part stays, because spatial filters use it to cancel noise that the
+    channels share.
     """
     others, residual = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
     # The regression uses differences between samples, so that slow drift does not dominate it.

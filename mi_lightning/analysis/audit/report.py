@@ -37,6 +37,20 @@ TITLES = {
     "muscle": "Muscle",
     "duplicates": "Duplicates",
 }
+# These words name each check's confound in a sentence.
+_CONFOUNDS = {
+    "order": "the order of the trials",
+    "before_cue": "the signal before the cue",
+    "eyes": "eye movements",
+    "muscle": "muscle activity",
+    "duplicates": "duplicate trials",
+}
+# These words name the part of the signal in which each confound shows.
+_CONFOUNDED_SIGNALS = {
+    "before_cue": "the signal before the cue",
+    "eyes": "the signal below 4 Hz (where eye movements show)",
+    "muscle": "the signal above 35 Hz (where muscle activity shows)",
+}
 
 
 def write_audit(
@@ -61,40 +75,45 @@ def write_audit(
     """
     if not run.metrics:
         raise UserError(
-            f"{run.name} was trained with protocol=final, which reserves no trials for testing, "
-            "so there is no score to audit. Train with another protocol, such as "
+            f"The run '{run.name}' was trained with protocol=final, which reserves no trials for "
+            "testing, so there is no score to audit. Train with another protocol, such as "
             "protocol=within_session, and audit that run."
         )
     check_output_paths(out / PAGE, [out / RESULTS])
-    design, notes = _load_tested_design(run, data_path), []
+    dataset = _load_tested_design(run, data_path)
+    notes = []
     # This says how much accuracy the decoders lose without each band, channel group or time span.
     accuracy_drops = {}
     log.info("Running the checks")
-    audit = run_checks(design)
+    audit = run_checks(dataset)
     try:
-        accuracy_drops = reliance.measure_reliance(run, design, data_path, trust_code)
+        accuracy_drops = reliance.measure_reliance(run, dataset, data_path, trust_code)
     except UserError as error:
         notes.append(
             "The audit checked the data for confounds, but could not test which parts of the "
             f"signal the decoders rely on. {error}"
         )
-    if _rebuilt_folds_differ(run, design):
+    if _rebuilt_folds_differ(run, dataset):
         notes.append(
             "The audit rebuilt the folds from the run's settings. In some folds, the rebuilt test "
             "trials differ from those in predictions.csv. The audit checks the rebuilt folds, so "
             "its findings may not apply exactly to the run's reported score."
         )
     result = Result(run, run.name)
-    chance_test = _test_against_chance(result, design)
+    chance_test = _test_against_chance(result, dataset)
     reliance_by_check = {
         name: _describe_reliance(name, audit, run, accuracy_drops) for name in audit.findings
     }
     is_above_chance = chance_test["exceeded"]
     if is_above_chance:
         verdict = _summarise_findings(audit.findings, reliance_by_check)
-        relies_on_slow_waves = SLOW in accuracy_drops and accuracy_drops[SLOW].is_significant
-        if relies_on_slow_waves and not audit.findings["eyes"].flagged:
-            verdict += " " + _slow_wave_warning(design, accuracy_drops[SLOW])
+        drop_below_4_hz = accuracy_drops.get(SLOW)
+        if (
+            drop_below_4_hz
+            and drop_below_4_hz.is_significant
+            and not audit.findings["eyes"].flagged
+        ):
+            verdict += " " + _slow_wave_warning(dataset, drop_below_4_hz)
     else:
         # Advice to remove a confound from the signal is useless if the decoders score at chance.
         audit = replace(audit, findings=_without_signal_advice(audit.findings))
@@ -111,9 +130,10 @@ def write_audit(
         "verdict": verdict,
         "notes": notes,
         "checks": {
-            name: _check_record(finding, reliance_by_check[name])
+            name: _json_entry_for_check(finding, reliance_by_check[name])
             for name, finding in audit.findings.items()
         },
+        # This is the accuracy lost when each part of the signal is taken away.
         "taken_away": {name: asdict(drop) for name, drop in accuracy_drops.items()},
     }
     with style.styled():
@@ -132,12 +152,14 @@ def describe_score(results: dict[str, Any]) -> str:
     is_above_chance = chance_test["exceeded"]
     judgement = "" if is_above_chance else " That score is not clearly better than guessing."
     return (
-        f"{results['run']} scores {results['accuracy']:.1%}, where chance is "
+        f"The run '{results['run']}' scores {results['accuracy']:.1%}, where chance is "
         f"{chance_test['accuracy']:.1%}.{judgement}"
     )
 
 
-def _check_record(finding: Finding, reliance_record: dict[str, Any] | None) -> dict[str, Any]:
+def _json_entry_for_check(
+    finding: Finding, reliance_record: dict[str, Any] | None
+) -> dict[str, Any]:
     """Return one check's entry in `audit.json`.
 
     `reliance_record` describes how much the decoders rely on the confound, if that is known.
@@ -148,7 +170,7 @@ def _check_record(finding: Finding, reliance_record: dict[str, Any] | None) -> d
         "sentence": finding.text,
         "cure": finding.overrides,  # These are the settings that avoid the confound.
         **finding.metrics,
-        "use": reliance_record,
+        "use": reliance_record,  # This says whether the decoders use the confound.
         "subjects": finding.subjects,
     }
 
@@ -162,39 +184,43 @@ def _load_tested_design(run: Run, data_path: str | None) -> Design:
     configs = [run.fold_config(fold, data_path) for fold in run.about["folds"]]
     config = max(configs, key=lambda one: (one.data.tmax or np.inf) - one.data.tmin)
     trials = run.load_trials(config.data)
-    design = Design(config, trials, make_folds(config, trials.table))
-    if [fold.name for fold in design.folds] != run.about["folds"]:
+    dataset = Design(config, trials, make_folds(config, trials.table))
+    if [fold.name for fold in dataset.folds] != run.about["folds"]:
         raise UserError(
             f"The settings in {run.run_dir / 'config.yaml'} now produce other folds than the run "
             "was trained on, so the run cannot be audited. If you edited that file, undo the "
             "edit. Otherwise, train the run again."
         )
-    return design
+    return dataset
 
 
-def _rebuilt_folds_differ(run: Run, design: Design) -> bool:
-    """Return whether the test trials in `design` differ from those in `predictions.csv`.
+def _rebuilt_folds_differ(run: Run, dataset: Design) -> bool:
+    """Return whether the test trials in `dataset` differ from those in `predictions.csv`.
 
-    `design` holds the trials and the folds that the audit rebuilt from the run's settings.
+    `dataset` holds the trials and the folds that the audit rebuilt from the run's settings.
     """
-    table = design.trials.table
+    table = dataset.trials.table
     row_numbers = table[TRIAL_COLUMNS].assign(row=table.index)
     tested = run.predictions.drop_duplicates(["fold", *TRIAL_COLUMNS])
     tested = tested.merge(row_numbers, how="left", on=TRIAL_COLUMNS)
     saved_rows_by_fold = {name: np.sort(rows) for name, rows in tested.groupby("fold")["row"]}
-    for fold in design.folds:
+    for fold in dataset.folds:
         if not np.array_equal(saved_rows_by_fold.get(fold.name, []), np.sort(fold.test)):
             return True
     return False
 
 
-def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
-    """Return the scores that guessing would reach, and a test of whether the run beats guessing."""
+def _test_against_chance(result: Result, dataset: Design) -> dict[str, Any]:
+    """Return the scores that guessing would reach, and a test of whether the run beats guessing.
+
+    `dataset` has the run's trials and folds, which the audit has rebuilt from the run's settings.
+    """
     rows = result.predictions
-    # Windows of one trial are not independent, so they get one trial number and count once. Only
-    # `design` knows which windows belong together, so it must match the saved predictions.
-    if not _rebuilt_folds_differ(result.run, design):
-        rows = rows.merge(design.trials.table[[*TRIAL_COLUMNS, "group"]], on=TRIAL_COLUMNS)
+    # Windows of one trial are not independent, so they get one trial number and count once. The
+    # predictions do not say which windows belong together, so that is looked up in `dataset`.
+    has_same_test_trials = not _rebuilt_folds_differ(result.run, dataset)
+    if has_same_test_trials:
+        rows = rows.merge(dataset.trials.table[[*TRIAL_COLUMNS, "group"]], on=TRIAL_COLUMNS)
         rows["trial"] = rows.groupby(["group", "label"]).ngroup()
     p = chance.p_of_guessing(rows)
     chance_levels = result.versus_chance
@@ -207,12 +233,12 @@ def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
 
 
 def _without_signal_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
-    """Return the findings without any advice to remove part of the signal, as a filter does.
+    """Return the findings, but drop the advice of the checks for eyes, muscles and pre-cue signal.
 
-    The checks for eyes, muscles and signal before the cue give such advice.
+    Those checks advise removing a part of the signal, for example with a filter.
     """
     return {
-        name: finding.with_advice("", []) if name in _SIGNAL_CHECKS else finding
+        name: finding.without_advice() if name in _SIGNAL_CHECKS else finding
         for name, finding in findings.items()
     }
 
@@ -223,37 +249,45 @@ def _summarise_findings(findings: dict[str, Finding], reliance_by_check: dict[st
     Both dicts are keyed by the name of the check, such as "eyes". In `reliance_by_check`, the entry
     `relied_on` says whether the decoders lose accuracy without the signal that the check examines.
     """
-    flagged = [name for name, finding in findings.items() if finding.flagged]
-    doubtful = [name for name, finding in findings.items() if finding.caution]
-    unanswered = [
+    found = [name for name, finding in findings.items() if finding.verdict == "Found"]
+    suspected = [name for name, finding in findings.items() if finding.caution]
+    not_checked = [
         name
         for name, finding in findings.items()
-        if finding.flagged is None and not finding.caution
+        if finding.verdict == "Cannot tell" and name not in suspected
     ]
+
+    def confounds_of(checks: list[str]) -> str:
+        """Name the confounds that these checks look for."""
+        return format_list(_CONFOUNDS[name] for name in checks)
+
     sentences = []
-    if flagged:
-        sentences.append(f"These checks found a confound in the data: {format_list(flagged)}.")
-    elif not doubtful:
+    if found:
+        sentences.append(
+            f"Something other than imagery reveals the class in this data: {confounds_of(found)}."
+        )
+    elif not suspected and not_checked:
+        sentences.append("The checks that could be done found no confound.")
+    elif not suspected:
         sentences.append("No confound was found.")
-    for name in flagged:
+    for name in found:
         record = reliance_by_check.get(name)
         if name in _SIGNAL_CHECKS and record and record["relied_on"] is not None:
             relation = "rely on" if record["relied_on"] else "show no clear reliance on"
-            band_or_time = reliance.SIGNAL_PARTS_BY_CHECK[name][0]  # An example is "Below 4 Hz".
-            sentences.append(
-                f"The decoders {relation} the signal {_lower_first_letter(band_or_time)}."
-            )
-    if doubtful:
-        sentences.append(f"These checks suspect a confound: {format_list(doubtful)}.")
-    if unanswered:
+            sentences.append(f"The decoders {relation} {_CONFOUNDED_SIGNALS[name]}.")
+    if suspected:
         sentences.append(
-            "These checks could not be done on this data, so their confounds are still possible: "
-            f"{format_list(unanswered)}."
+            f"The audit suspects, but cannot prove, an effect of {confounds_of(suspected)}."
+        )
+    if not_checked:
+        sentences.append(
+            "With this data, the audit could not check for an effect of "
+            f"{confounds_of(not_checked)}."
         )
     return " ".join(sentences)
 
 
-def _slow_wave_warning(design: Design, drop: AccuracyDrop) -> str:
+def _slow_wave_warning(dataset: Design, drop: AccuracyDrop) -> str:
     """Return a warning that the decoders rely on signal below 4 Hz.
 
     It is used when the eye check found nothing. The decoders may then be reading the brain's
@@ -265,7 +299,7 @@ def _slow_wave_warning(design: Design, drop: AccuracyDrop) -> str:
         "accuracy without the signal below 4 Hz. They may be reading the brain's response to the "
         "cue, which is absent when a decoder is used without cues."
     )
-    overrides = suggestions.filter_below(design)
+    overrides = suggestions.filter_below(dataset)
     if overrides:
         warning += f" To filter out the slow waves, train with: {shlex.join(overrides)}"
     return warning
@@ -290,14 +324,20 @@ def _describe_reliance(
     finding = audit.findings[name]
     if name in _SIGNAL_CHECKS:
         return _describe_reliance_on_signal(name, accuracy_drops) if accuracy_drops else None
-    if name == "order" and finding.overrides:
+    suggests_another_split = name == "order" and bool(finding.overrides)
+    if suggests_another_split:
         return {
             "sentence": (
                 "The audit cannot measure how much the decoders gain from the trial order. To "
                 "measure that, train again with the suggested split and compare the two scores."
             )
         }
-    if name != "duplicates" or not finding.flagged or _rebuilt_folds_differ(run, audit.design):
+    has_duplicates = name == "duplicates" and finding.flagged
+    if not has_duplicates:
+        return None
+    # The duplicates were found in folds that the audit rebuilt from the run's settings. They apply
+    # to the run's predictions only if those folds are the same as the run's own.
+    if _rebuilt_folds_differ(run, audit.dataset):
         return None
     score = float(
         reliance.accuracy_without_trials(run.predictions, finding.metrics["leaked"]).mean()
@@ -312,36 +352,49 @@ def _describe_reliance(
 def _describe_reliance_on_signal(
     name: str, accuracy_drops: dict[str, AccuracyDrop]
 ) -> dict[str, Any]:
-    """Describe the accuracy that the decoders lose without the signal that one check examines.
+    """Describe how well the decoders score without the signal in which a confound shows.
 
-    For example, if `name` is "eyes", the result describes the loss without the signal below 4 Hz,
-    and the loss without the frontal channels.
+    For the check `name="eyes"`, that is the signal below 4 Hz. The score without the frontal
+    channels is given too. `accuracy_drops` has the scores without each such part of the signal.
     """
     # For "eyes", these are the names "Below 4 Hz" and ["Frontal channels"].
-    band_or_time, *channel_groups = reliance.SIGNAL_PARTS_BY_CHECK[name]
-    if band_or_time not in accuracy_drops:
+    main_part, *channel_groups = reliance.SIGNAL_PARTS_BY_CHECK[name]
+    if main_part not in accuracy_drops:
         sentence = (
-            "The decoders cannot use this confound, because their input contains no signal "
-            f"{_lower_first_letter(band_or_time)}."
+            f"The decoders' input contains no signal {_lower_first_letter(main_part)}, so they "
+            "cannot use it."
         )
         return {"sentence": sentence, "relied_on": False}
-    drop = accuracy_drops[band_or_time]
+    drop = accuracy_drops[main_part]
+    sentence = _compare_with_and_without(_CONFOUNDED_SIGNALS[name], drop)
     has_enough_trials = drop.is_significant is not None
-    if not has_enough_trials:
-        judgement = "There are too few trials to judge the difference."
-    elif drop.is_significant:
-        judgement = "That loss is statistically significant."
-    else:
-        judgement = "That loss is not statistically significant."
-    sentence = (
-        f"Without the signal {_lower_first_letter(band_or_time)} the decoders score "
-        f"{drop.without:.1%} instead of {drop.intact:.1%}. {judgement}"
-    )
     for channel_group in channel_groups:
         if has_enough_trials and channel_group in accuracy_drops:
             score = accuracy_drops[channel_group].without
-            sentence += f" Without the {_lower_first_letter(channel_group)} they score {score:.1%}."
+            sentence += (
+                f" Without the {_lower_first_letter(channel_group)} they score {score:.1%}. That "
+                "says less about the confound, because those channels can also contain imagery."
+            )
     return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_significant}
+
+
+def _compare_with_and_without(signal: str, drop: AccuracyDrop) -> str:
+    """Say what the decoders score with and without a part of the signal, and what that means.
+
+    `signal` names the part, as in "the signal before the cue". `drop` has the two scores.
+    """
+    intact, without = f"{drop.intact:.1%}", f"{drop.without:.1%}"
+    if intact == without:
+        scores = f"The run's decoders score {intact} both with and without {signal}."
+    else:
+        scores = f"The run's decoders score {intact} with {signal}, and {without} without it."
+    if drop.is_significant is None:
+        return f"{scores} There are too few trials to judge whether they rely on it."
+    if drop.is_significant:
+        return f"{scores} The loss is statistically significant, so they rely on it."
+    if intact == without or drop.without > drop.intact:
+        return f"{scores} So they do not seem to need it."
+    return f"{scores} The loss is not statistically significant."
 
 
 def _lower_first_letter(name: str) -> str:
@@ -368,9 +421,8 @@ def _sections(
     notes = []
     if audit.findings["order"].flagged:
         notes.append(
-            "A trial's class can be predicted from when the trial was recorded, as the check of "
-            "the trial order found. So slow drift in the signal can raise the scores in these "
-            "figures."
+            "The order check found that the time of recording predicts a trial's class. So slow "
+            "drift in the signal can raise the scores in these figures."
         )
     sections = [
         ReportSection(
@@ -379,7 +431,7 @@ def _sections(
         ReportSection(
             "Which signals predict the class",
             notes=notes,
-            parts=[*plots, figures.plot_label_sequence(audit.design)],
+            parts=[*plots, figures.plot_label_sequence(audit.dataset)],
         ),
     ]
     if accuracy_drops:
@@ -395,14 +447,16 @@ def _checks_table(checks: dict[str, dict[str, Any]]) -> ReportTable:
     """Tabulate each check's result and evidence, from its entry in `audit.json`."""
     rows = []
     for name, check in checks.items():
-        use = check["use"]["sentence"] if check["use"] else MISSING
-        rows.append([TITLES[name], check["verdict"], check["sentence"], use])
+        reliance_record = check["use"]  # This says whether the decoders use the confound.
+        reliance_text = reliance_record["sentence"] if reliance_record else MISSING
+        rows.append([TITLES[name], check["verdict"], check["sentence"], reliance_text])
     caption = (
-        "Most checks train a probe: a small decoder that reads only the suspected confound, on "
-        "the run's own folds. A probe's score is its balanced accuracy. A confound is reported if "
-        f"the probe does better than with shuffled labels, at p ≤ {ALPHA:g}. For probes that read "
-        "the signal, labels are shuffled only among neighbouring trials, so a slow drift raises "
-        "the true and the shuffled score equally."
+        "Most checks train a simple classifier on the run's own folds, and give it only the "
+        "suspected confound. The result is 'Found' if it predicts the true labels better than "
+        f"shuffled labels, at p ≤ {ALPHA:g}. Slow drift should not look like eye, muscle or "
+        "pre-cue activity. So those three checks shuffle labels only among neighbouring trials, "
+        "which share the same drift. The last column says whether the run's decoders use the "
+        "confound."
     )
     header = ["Check", "Result", "Evidence", "Do the run's decoders use it?"]
     return ReportTable("checks", "The five checks", caption, header, rows, n_text_columns=4)
@@ -431,7 +485,7 @@ def _subjects_table(audit: Audit) -> ReportTable:
         ["Subject", *TITLES.values()],
         [
             [subject, *(cell(finding.subjects.get(subject)) for finding in findings)]
-            for subject in audit.design.subjects
+            for subject in audit.dataset.subjects
             if subject in tested
         ],
     )
@@ -445,10 +499,10 @@ def _accuracy_drops_table(accuracy_drops: dict[str, AccuracyDrop]) -> ReportTabl
         "The decoders that were trained with the run's first random seed are tested again, "
         "without retraining. In each row, one part of the signal (a frequency band, a group of "
         "channels or a time span) is replaced by the same part of another trial of the session. "
-        "That removes information, but may also add evidence for a wrong class. So the drops in "
-        "accuracy cannot be added up, and a decoder that was trained without the part may lose "
-        "less.",
-        ["Part", "Intact (%)", "Without (%)", "Accuracy lost", "95% interval"],
+        "Loss is the accuracy that is lost, in percentage points. The other trial may add evidence "
+        "for a wrong class, so a decoder that was trained without the part may lose less. The "
+        "losses of different rows cannot be added up.",
+        ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
         [
             [
                 name,

@@ -28,6 +28,8 @@ N_SHUFFLES = 499
 MIN_EFFECT = 0.1
 # A score is "far above chance" if guessing reaches it at most this often.
 FAR_ABOVE_CHANCE_ALPHA = 0.001
+# Shuffled labels show drift if their gain over guessing is this many times `MIN_EFFECT`.
+_DRIFT_MARGIN = 2
 # A vote function takes 1 for each training trial in a class and 0 for the others, as
 # (train, labelling). It returns the votes for that class, as (test, labelling). A class that has
 # every training trial gets a vote of zero, so the votes for all classes add up to zero.
@@ -63,9 +65,9 @@ class PermutationResult:
     Attributes:
         beats_shuffled_labels: Whether the probe is significantly better with the true labels, by
             enough to matter, over all subjects or in at least one.
-        metrics: The `score_probe`, `shuffled` score, `chance` level, `p` and `n_trials` over all
+        metrics: The `score`, `shuffled` score, `chance` level, `p` and `n_trials` over all
             subjects.
-        subjects: Each subject's `flagged`, `score_probe`, `shuffled`, `p` and `n_trials`.
+        subjects: Each subject's `flagged`, `score`, `shuffled`, `p` and `n_trials`.
         subjects_far_above_chance: The subjects in whom the probe scores far above guessing,
             whether or not it also does so with shuffled labels.
     """
@@ -82,12 +84,12 @@ class PermutationResult:
         significance = f"p = {p:.3f}"
         flagged = [name for name, subject in self.subjects.items() if subject["flagged"]]
         if flagged and len(self.subjects) > 1:
-            significance += f"; individually significant in subject {format_list(flagged, 10)}"
+            significance += f"; significant in subject {format_list(flagged, 10)}"
         return f"{score:.1%}, compared with {shuffled:.1%} for shuffled labels ({significance})"
 
 
 def score_probe(
-    design: Design,
+    dataset: Design,
     splits: list[Split],
     probe: Probe,
     true_and_shuffled: np.ndarray,
@@ -96,22 +98,25 @@ def score_probe(
     """Train and test a small classifier on every fold, with the true labels and with each shuffle.
 
     Args:
-        design: The run's trials and folds.
+        dataset: The run's trials and folds.
         splits: The training and test trials of each fold. No trial may be tested twice.
-        probe: The classifier. For each test trial, it outputs a number (a vote) for each class.
+        probe: The classifier. Given the training and test trials, it returns a function from the
+            training labels to votes. A vote estimates how much more likely a class is for a test
+            trial than for an average training trial.
         true_and_shuffled: The class indices, with a row for each trial. The first column contains
             the true labels. Each further column, if there is any, contains a shuffle of them.
         sample_prediction: If False, the class with the highest vote is predicted. If True, the
             class is drawn at random according to the votes, and the expected accuracy is returned.
     """
-    n_classes = len(design.trials.classes)
+    n_classes = len(dataset.trials.classes)
     correct_class_votes, correctness = np.zeros((2, *true_and_shuffled.shape), np.float32)
     for train, test in splits:
         train_labels, test_labels = true_and_shuffled[train], true_and_shuffled[test]
-        votes = _votes_by_class(probe(train, test), train_labels, n_classes)
+        vote_for = probe(train, test)
+        votes = _votes_by_class(vote_for, train_labels, n_classes)
         correct_class_votes[test] = np.take_along_axis(votes, test_labels[None], axis=0)[0]
         if sample_prediction:
-            # A vote plus the class's share of the training trials is the class's probability.
+            # A vote is a probability minus the class's share of the training trials. Add that back.
             shares = np.stack([(train_labels == c).mean(axis=0) for c in range(n_classes)])
             correct_class_share = np.take_along_axis(shares, test_labels, axis=0)
             correctness[test] = (correct_class_votes[test] + correct_class_share).clip(0, 1)
@@ -121,7 +126,7 @@ def score_probe(
             n_tied_classes = (votes == top_vote).sum(axis=0)
             correctness[test] = (correct_class_votes[test] == top_vote) / n_tied_classes
 
-    test_trials_by_subject = _test_trials_by_subject(design, splits)
+    test_trials_by_subject = _test_trials_by_subject(dataset, splits)
     mean_votes, accuracies, n_trials = [], [], []
     for rows in test_trials_by_subject.values():
         labels = true_and_shuffled[rows]
@@ -137,23 +142,27 @@ def score_probe(
 
 
 def _votes_by_class(vote_for: VoteFunction, train_labels: np.ndarray, n_classes: int) -> np.ndarray:
-    """Return a classifier's output (its vote) for each class, as (class, test trial, column).
+    """Return a classifier's output (its vote) for each class, as (class, test trial, version).
 
-    Each column of `train_labels` is one version of the training labels: true or shuffled.
-    `vote_for` receives a mask of the training trials of one class, and returns that class's votes.
+    A vote is a class's estimated probability minus that class's share of the training trials.
+
+    Args:
+        vote_for: Receives a mask of one class's training trials, and returns that class's votes.
+        train_labels: Many versions of the labels, true and shuffled, as (training trial, version).
+        n_classes: The number of classes.
     """
     later_classes = [vote_for((train_labels == c).astype(np.float32)) for c in range(1, n_classes)]
-    # The votes for all classes add up to zero, so the first class needs no computation of its own.
+    # Probabilities and shares both add up to 1, so the votes add up to 0. That gives the first one.
     first_class = -np.sum(later_classes, axis=0)
     return np.stack([first_class, *later_classes], dtype=np.float32)
 
 
-def _test_trials_by_subject(design: Design, splits: list[Split]) -> dict[str, np.ndarray]:
+def _test_trials_by_subject(dataset: Design, splits: list[Split]) -> dict[str, np.ndarray]:
     """Return the indices of each tested subject's test trials, from all folds together."""
     tested = np.concatenate([test for _, test in splits])
-    subject_of_trial = design.whole_trials["subject"].to_numpy()
+    subject_of_trial = dataset.whole_trials["subject"].to_numpy()
     positions = pd.Series(tested).groupby(subject_of_trial[tested]).indices
-    return {name: tested[positions[name]] for name in design.subjects if name in positions}
+    return {name: tested[positions[name]] for name in dataset.subjects if name in positions}
 
 
 def _balanced_accuracy(labels: np.ndarray, correctness: np.ndarray, n_classes: int) -> np.ndarray:
@@ -163,9 +172,12 @@ def _balanced_accuracy(labels: np.ndarray, correctness: np.ndarray, n_classes: i
     and each other column holds a shuffle of them. `correctness` has the same shape, and says how
     correct each prediction was, from 0 to 1.
     """
-    is_in_class = labels == np.arange(n_classes)[:, None, None]
-    counts = is_in_class.sum(1)
-    return ((is_in_class * correctness).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
+    is_in_class = labels == np.arange(n_classes)[:, None, None]  # (class, trial, column)
+    n_trials = is_in_class.sum(axis=1)  # (class, column)
+    n_correct = (is_in_class * correctness).sum(axis=1)
+    recalls = n_correct / np.maximum(n_trials, 1)
+    n_classes_with_trials = (n_trials > 0).sum(axis=0)
+    return recalls.sum(axis=0) / n_classes_with_trials
 
 
 def add_shuffles(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
@@ -183,14 +195,18 @@ def add_shuffles(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
 
 
 def can_be_shuffled(y: np.ndarray, strata: np.ndarray) -> bool:
-    """Return whether the labels `y` can be ordered in more than `N_SHUFFLES` different ways.
+    """Return whether the labels `y` have more than `N_SHUFFLES` different shuffles.
 
-    Labels move only among entries with the same value in `strata`. With fewer orders, a permutation
-    test could not reliably reach significance.
+    Labels move only among entries with the same value in `strata`. With fewer shuffles, a
+    permutation test could not reliably reach significance.
     """
-    counts = pd.Series(y).groupby([strata, y]).size()
-    log_permutations = sum(lgamma(n + 1) for n in counts.groupby(level=0).sum())
-    return log_permutations - sum(lgamma(n + 1) for n in counts) > log(N_SHUFFLES)
+    # A stratum with n labels has n! / (n_class_1! * n_class_2! * ...) different shuffles, and the
+    # strata multiply. Logarithms keep the numbers small: lgamma(n + 1) is log(n!).
+    n_by_stratum_and_class = pd.Series(y).groupby([strata, y]).size()
+    n_by_stratum = n_by_stratum_and_class.groupby(level=0).sum()
+    log_numerator = sum(lgamma(n + 1) for n in n_by_stratum)
+    log_denominator = sum(lgamma(n + 1) for n in n_by_stratum_and_class)
+    return log_numerator - log_denominator > log(N_SHUFFLES)
 
 
 def z_scores(values: np.ndarray) -> np.ndarray:
@@ -207,11 +223,13 @@ def z_scores(values: np.ndarray) -> np.ndarray:
 def permutation_test(
     scores: ProbeScores, min_statistic: float = -np.inf, other_probes: Sequence[ProbeScores] = ()
 ) -> PermutationResult:
-    """Decide whether a small classifier does better with the true labels than with shuffled ones.
+    """Decide whether a classifier (a probe) does better with true labels than shuffled ones.
 
     With several subjects there are two tests, each at half of `ALPHA`. One tests the mean over
     subjects. The other tests the best subject, so it finds an effect that only one subject has. It
     also gives each subject a p value, corrected for the number of subjects (Westfall and Young).
+
+    The result also lists the subjects that score far above guessing, which is a weaker warning.
 
     Args:
         scores: The classifier's scores. In each array, row 0 is for the true labels, each other row
@@ -222,22 +240,22 @@ def permutation_test(
             the same shuffles. The p values are corrected for trying them all.
     """
     statistic = scores.statistic
-    z = z_scores(statistic)
+    z = z_scores(statistic)  # This puts all subjects on the same scale.
     true_statistic, true_z = statistic[0], z[0]
-    # Each null distribution has, for each shuffle, the best result of any classifier.
     z_by_probe = [z, *(z_scores(other.statistic) for other in other_probes)]
-    null_of_mean = np.max([z_scores(probe_z.mean(axis=1)) for probe_z in z_by_probe], axis=0)
+    # Each null distribution has, for each shuffle, the best result of any probe.
+    null_of_mean = np.max([_standardised_subject_mean(probe_z) for probe_z in z_by_probe], axis=0)
     null_of_best_subject = np.max([probe_z.max(axis=1) for probe_z in z_by_probe], axis=0)
     n_tests = 1 if len(scores.subjects) == 1 else 2
 
     def p_value(observed: float, null: np.ndarray) -> float:
         """Return the fraction of `null` that reaches `observed`, corrected for the two tests."""
-        return min(n_tests * float(np.mean(null >= observed - 1e-4)), 1.0)
+        reaches_observed = null >= observed - 1e-4  # A rounding error must not break a tie.
+        return min(n_tests * float(np.mean(reaches_observed)), 1.0)
 
     is_large = true_statistic >= min_statistic
-    can_be_tested = (
-        np.ptp(z, axis=0) > 0
-    )  # This is False for a subject if no shuffle has an effect.
+    # A subject cannot be tested if every shuffle gives the same result.
+    can_be_tested = np.ptp(z, axis=0) > 0
     subjects = {}
     for i, name in enumerate(scores.subjects):
         p = p_value(true_z[i], null_of_best_subject)
@@ -248,7 +266,7 @@ def permutation_test(
             "p": p if can_be_tested[i] else None,
             "n_trials": int(scores.n_trials[i].sum()),
         }
-    p_of_mean = p_value(z_scores(z.mean(axis=1))[0], null_of_mean)
+    p_of_mean = p_value(_standardised_subject_mean(z)[0], null_of_mean)
     is_mean_flagged = p_of_mean <= ALPHA and true_statistic.mean() >= min_statistic
     is_any_subject_flagged = any(subject["flagged"] for subject in subjects.values())
     metrics = {
@@ -258,7 +276,8 @@ def permutation_test(
         "p": min(p_of_mean, p_value(true_z.max(), null_of_best_subject)),
         "n_trials": int(scores.n_trials.sum()),
     }
-    is_far = _is_far_above_chance(scores, FAR_ABOVE_CHANCE_ALPHA / len(z_by_probe))
+    n_probes = len(z_by_probe)
+    is_far = _is_far_above_chance(scores, alpha=FAR_ABOVE_CHANCE_ALPHA / n_probes)  # Bonferroni
     return PermutationResult(
         beats_shuffled_labels=bool(is_mean_flagged or is_any_subject_flagged),
         metrics=metrics,
@@ -267,11 +286,25 @@ def permutation_test(
     )
 
 
+def _standardised_subject_mean(by_subject: np.ndarray) -> np.ndarray:
+    """Average a classifier's results over subjects, and return the means as z-scores.
+
+    `by_subject` has a column for each subject. Row 0 is for the true labels, and each other row is
+    for one shuffle. As z-scores, the means of different classifiers can be compared.
+    """
+    return z_scores(by_subject.mean(axis=1))
+
+
 def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
     """Return, for each subject, whether a classifier's balanced accuracy is far above guessing.
 
-    The gain over guessing must be large, and significant at the level `alpha`. If that is true of
-    the mean over subjects, the result is True for every subject.
+    This compares with random guesses, and is not a permutation test. The gain over guessing must be
+    large, and must not be luck. If that is true of the mean over subjects, the result is True for
+    every subject.
+
+    Args:
+        scores: The classifier's scores with the true labels (row 0) and with shuffled ones.
+        alpha: The significance level for deciding that a gain is not luck.
     """
     true_accuracy, shuffled_accuracy = scores.accuracy[0], scores.accuracy[1:]
     chance = 1 / np.count_nonzero(scores.n_trials, axis=1)
@@ -279,11 +312,14 @@ def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
     variance = _variance_of_guessing(scores.n_trials, chance)
     n_subjects, normal_quantile = len(chance), NormalDist().inv_cdf
 
+    is_mean_large = gain.mean() >= min_gain.mean()
     is_mean_significant = gain.sum() > normal_quantile(1 - alpha) * np.sqrt(variance.sum())
-    # Shuffling among nearby trials keeps any slow drift, so drift can predict the shuffled labels
-    # too. A gain that repeats over the shuffles is not luck, even if there are few trials.
-    is_gain_repeated = np.mean(shuffled_accuracy - chance) >= 2 * min_gain.mean()
-    if gain.mean() >= min_gain.mean() and (is_mean_significant or is_gain_repeated):
+    # There is a second way to rule out luck. Labels are shuffled only among nearby trials, so a
+    # class that is common early in a session stays common there. If even the shuffled labels are
+    # predicted well, the gain has a real cause: the signal drifts over time.
+    shuffled_gain = np.mean(shuffled_accuracy - chance)
+    is_caused_by_drift = shuffled_gain >= _DRIFT_MARGIN * min_gain.mean()
+    if is_mean_large and (is_mean_significant or is_caused_by_drift):
         return np.ones(n_subjects, bool)
     is_significant = gain > normal_quantile(1 - alpha / n_subjects) * np.sqrt(variance)
     return (gain >= min_gain) & is_significant

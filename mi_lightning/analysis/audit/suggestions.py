@@ -13,58 +13,58 @@ from mi_lightning.analysis.audit.design import Design
 LOW_HZ, HIGH_HZ = 8, 30  # The suggested filter keeps only the mu and beta bands.
 
 
-def filter_below(design: Design) -> list[str]:
+def filter_below(dataset: Design) -> list[str]:
     """Return command-line overrides that filter out frequencies below 8 Hz.
 
     The list is empty if the preprocessing already removes those frequencies.
     """
     is_filtered = any(
-        step.get("low", 0) >= LOW_HZ for step in _steps_named(design, "bandpass", "highpass")
+        step.get("low", 0) >= LOW_HZ for step in _steps_named(dataset, "bandpass", "highpass")
     )
-    return [] if is_filtered else _bandpass_override(design, f"low={LOW_HZ}")
+    return [] if is_filtered else _bandpass_override(dataset, f"low={LOW_HZ}")
 
 
-def filter_above(design: Design) -> list[str]:
+def filter_above(dataset: Design) -> list[str]:
     """Return command-line overrides that filter out frequencies above 30 Hz.
 
     The list is empty if the preprocessing already removes those frequencies.
     """
-    is_filtered = any(
-        step.get("high", HIGH_HZ) <= HIGH_HZ for step in _steps_named(design, "bandpass", "lowpass")
-    )
-    return [] if is_filtered else _bandpass_override(design, f"high={HIGH_HZ}")
+    filters = _steps_named(dataset, "bandpass", "lowpass")
+    is_filtered = any(step["high"] <= HIGH_HZ for step in filters)
+    return [] if is_filtered else _bandpass_override(dataset, f"high={HIGH_HZ}")
 
 
-def drop_channels(design: Design, rows: Sequence[int]) -> list[str]:
-    """Return a list with one override that drops the channels whose indices are in `rows`.
+def drop_channels(dataset: Design, channel_indices: Sequence[int]) -> list[str]:
+    """Return the command-line setting that drops these channels, as a list with one item.
 
-    The list is empty if fewer than two channels would remain.
+    The setting names the channels that remain. The list is empty if fewer than two would remain.
     """
-    kept = [name for row, name in enumerate(design.trials.channels) if row not in rows]
+    channels = dataset.trials.channels
+    kept = [name for index, name in enumerate(channels) if index not in channel_indices]
     return [f"data.channels={_format_value(kept)}"] if len(kept) > 1 else []
 
 
-def _steps_named(design: Design, *names: str) -> list[dict[str, Any]]:
+def _steps_named(dataset: Design, *names: str) -> list[dict[str, Any]]:
     """Return the run's preprocessing steps that have one of these names."""
-    return [step for step in design.config.preprocess.steps if step["name"] in names]
+    return [step for step in dataset.config.preprocess.steps if step["name"] in names]
 
 
-def _bandpass_override(design: Design, cutoff_setting: str) -> list[str]:
+def _bandpass_override(dataset: Design, cutoff_setting: str) -> list[str]:
     """Return an override that gives the run's band-pass filter a new cut-off of 8 Hz or 30 Hz.
 
     For example, the `cutoff_setting` "low=8" becomes "preprocess.bandpass.low=8". If the run has no
     single band-pass filter that can be changed in this way, the override instead replaces all its
     band-pass filters by one 8-30 Hz filter, which has both cut-offs.
     """
-    bandpasses = _steps_named(design, "bandpass")
+    bandpasses = _steps_named(dataset, "bandpass")
     if len(bandpasses) == 1:
         low, high = bandpasses[0].get("low", LOW_HZ), bandpasses[0].get("high", HIGH_HZ)
         # For a band outside 8-30 Hz, the new cut-off could put `low` above `high`.
         if low < HIGH_HZ and high > LOW_HZ:
             return [f"preprocess.bandpass.{cutoff_setting}"]
-    high = min(HIGH_HZ, int(0.45 * design.trials.sfreq))  # Stay below the Nyquist frequency.
+    high = min(HIGH_HZ, int(0.45 * dataset.trials.sfreq))  # Stay below the Nyquist frequency.
     new_bandpass = {"name": "bandpass", "low": LOW_HZ, "high": high}
-    other_steps = [step for step in design.config.preprocess.steps if step not in bandpasses]
+    other_steps = [step for step in dataset.config.preprocess.steps if step not in bandpasses]
     return [f"preprocess.steps={_format_value([new_bandpass, *other_steps])}"]
 
 

@@ -28,7 +28,7 @@ class IndexRange(NamedTuple):
 
 
 def vote_by_neighbours(
-    design: Design, whole_run: bool, train: np.ndarray, test: np.ndarray
+    dataset: Design, whole_run: bool, train: np.ndarray, test: np.ndarray
 ) -> VoteFunction:
     """Return a function that predicts each test trial's class from the nearest training trials.
 
@@ -36,41 +36,53 @@ def vote_by_neighbours(
     come from the nearest EEG run that has training trials, or from two runs that are equally near.
 
     Args:
-        design: The trials and folds.
+        dataset: The trials and folds.
         whole_run: If True, all training trials of that EEG run vote. If False, only the nearest
             `NEIGHBOURS` of them vote.
         train: The indices of the training trials.
         test: The indices of the test trials.
     """
-    run_index = design.whole_trials["run_index"].to_numpy()
-    # Time is counted in trials: 0, 1, 2, ... in the order of recording.
-    recording_order = np.lexsort([design.whole_trials["order_in_session"], run_index])
-    time = recording_order.argsort()
+    run_index = dataset.whole_trials["run_index"].to_numpy()
+    time = _rank_in_time(dataset)
     train_order = np.argsort(time[train])
     train_runs, train_times = run_index[train][train_order], time[train][train_order]
     test_runs, test_times = run_index[test], time[test]
 
     # A test trial's candidates are the few training trials just before it and just after it.
     offsets = np.arange(-NEIGHBOURS, NEIGHBOURS)
-    candidates = np.searchsorted(train_times, test_times)[:, None] + offsets
+    candidates = np.searchsorted(train_times, test_times)[:, None] + offsets  # (test trial, offset)
     candidate_exists = (candidates >= 0) & (candidates < len(train))
     candidates = candidates.clip(0, len(train) - 1)
     run_distances = np.abs(train_runs[candidates] - test_runs[:, None])
     nearest_run_distance = run_distances.min(axis=1)
-    voters = _range_within(train_runs, test_runs, radius=nearest_run_distance)
 
-    # If all training trials voted, every test trial would get the same votes.
-    would_all_vote = (voters.stop - voters.start == len(train)).all()
-    if not whole_run or would_all_vote:
-        # Narrow the voters down to the nearest `NEIGHBOURS` trials of that EEG run.
-        may_vote = candidate_exists & (run_distances == nearest_run_distance[:, None])
-        time_distances = np.abs(train_times[candidates] - test_times[:, None])
-        time_distances = np.sort(np.where(may_vote, time_distances, np.inf))
-        nearest = _range_within(train_times, test_times, radius=time_distances[:, NEIGHBOURS - 1])
-        voters = IndexRange(
-            np.maximum(voters.start, nearest.start), np.minimum(voters.stop, nearest.stop)
-        )
-    return _make_vote_function(train_order, [voters], weights=[1])
+    # The training trials are sorted by time, so each test trial's voters are one slice of them. An
+    # `IndexRange` has the start and the stop of that slice for every test trial.
+    run_slices = _range_within(train_runs, test_runs, radius=nearest_run_distance)
+    n_voters = run_slices.stop - run_slices.start
+    # If all training trials voted, every test trial would get the same votes, which is useless.
+    would_all_vote = (n_voters == len(train)).all()
+    if whole_run and not would_all_vote:
+        return _make_vote_function(train_order, [run_slices], weights=[1])
+
+    # Shorten each slice to the nearest `NEIGHBOURS` trials of that EEG run.
+    may_vote = candidate_exists & (run_distances == nearest_run_distance[:, None])
+    time_distances = np.abs(train_times[candidates] - test_times[:, None])
+    nearest_first = np.sort(np.where(may_vote, time_distances, np.inf))
+    distance_to_last_neighbour = nearest_first[:, NEIGHBOURS - 1]
+    time_slices = _range_within(train_times, test_times, radius=distance_to_last_neighbour)
+    overlap = IndexRange(
+        start=np.maximum(run_slices.start, time_slices.start),
+        stop=np.minimum(run_slices.stop, time_slices.stop),
+    )
+    return _make_vote_function(train_order, [overlap], weights=[1])
+
+
+def _rank_in_time(dataset: Design) -> np.ndarray:
+    """Return each trial's place in the order of recording: 0 for the first trial, then 1, 2, ..."""
+    trials = dataset.whole_trials
+    earliest_first = np.lexsort([trials["order_in_session"], trials["run_index"].to_numpy()])
+    return earliest_first.argsort()  # This inverts the permutation.
 
 
 def vote_by_position(
@@ -99,13 +111,13 @@ def vote_by_position(
     radii = [np.maximum(share * radius[test], _MIN_RADIUS_TRIALS) for share in (1, 2 / 3, 1 / 3)]
     weights = [1, 1, 1]
     # Cancel the three votes of a trial at exactly the same position. Labs often repeat one sequence
-    # of classes in every EEG run. That trial would then reveal the class, but slow drift in the EEG
-    # could not, so it would be a false alarm.
+    # of classes in every EEG run, so that trial would reveal the class. That is harmless, because a
+    # decoder cannot read a trial's exact position from the EEG.
     radii.append(np.full(len(test), _SAME_POSITION_RADIUS_TRIALS))
     weights.append(-3)
     ranges = [
-        _range_within(train_positions, position[test], n_trials / run_length[test])
-        for n_trials in radii
+        _range_within(train_positions, position[test], radius_in_trials / run_length[test])
+        for radius_in_trials in radii
     ]
     return _make_vote_function(train_order, ranges, weights)
 
@@ -130,7 +142,8 @@ def _make_vote_function(
     Args:
         train_order: The indices that sort the training trials by time.
         ranges: The training trials that are nearby. Each item has, for every test trial, a start
-            and a stop index into the sorted training trials.
+            and a stop index into the sorted training trials. With several nested ranges, the
+            nearest trials are inside all of them, and so count most.
         weights: For each item of `ranges`, the weight of a trial inside it.
     """
     n_train = len(train_order)
