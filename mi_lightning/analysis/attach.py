@@ -54,9 +54,8 @@ def attach(
         if not is_chosen_by_user and not are_files_local:
             raise UserError(
                 f"The run's MLflow database keeps its files at {artifact_uri}, which may be "
-                "another machine. The report is not sent there without your permission. "
-                "To allow it, add tracking.uri=URI to the command, "
-                "with the URI of the run's database."
+                "another machine. Reports go there only if you choose that database yourself. To "
+                "do so, add tracking.uri=URI, with the uri from the run's mlflow.json."
             )
         for path in files:
             client.log_artifact(run_id, str(path), kind)

@@ -86,21 +86,19 @@ def _why_no_scores(folder: Path) -> str | None:
     """Return the reason why a training run's folder has no test scores, or None if it has them."""
     if not (folder / "run.json").exists():
         return (
-            f"{folder.name} has no results: this training run has not started, or its files were "
+            f"The run '{folder.name}' has no results. It has not started, or its files were "
             "deleted. Train it first."
         )
     run = Run(folder)
     if not (folder / "summary.json").exists():
-        return f"{run.name} is unfinished. Finish it with: {run.resume_command}"
-    return (
-        None
-        if run.metrics
-        else (
-            f"{run.name} was trained with protocol=final, which tests on no trials, so it has no "
-            "test scores. To get scores, train with another protocol, such as "
+        return f"The run '{run.name}' is unfinished. Finish it with: {run.resume_command}"
+    if not run.metrics:
+        return (
+            f"The run '{run.name}' was trained with protocol=final, which tests on no trials, so "
+            "it has no test scores. To get scores, train with another protocol, such as "
             "protocol=within_session."
         )
-    )
+    return None
 
 
 class _MlflowLookup:
@@ -160,9 +158,9 @@ class _MlflowLookup:
                 named_runs = zip(names, self.training_runs, strict=True)
                 return [self._folder(run) for name, run in named_runs if name == source]
         raise UserError(
-            f"'{source}' is not a folder. It also matches no training run (a parent run in "
-            "MLflow), and no experiment with such runs, in the MLflow database "
-            f"{without_password(self.uri)}. {suggestion(source, run_names + experiment_names)}"
+            f"'{source}' is not a folder. No training run has that name, or belongs to an "
+            f"experiment of that name, in the MLflow database {without_password(self.uri)}. "
+            f"{suggestion(source, run_names + experiment_names)}"
         )
 
     def _folder(self, run: Any) -> Path:

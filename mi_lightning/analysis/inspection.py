@@ -114,10 +114,12 @@ def _plot_cues(trials: Trials) -> Plot:
     axes.set(xlabel="Seconds into the recording" if is_timed else "Trial, in the order read")
     axes.set(ylim=(len(shown) - 0.5, -0.5))
     style.legend_below(figure, axes)
-    caption = (
-        f"The cues in {len(shown)} of {len(groups)} {keys[-1]}s. Each row is labelled "
-        f"{' / '.join(keys)}. The classes should be mixed in time. If many trials of one class "
-        "follow each other, a decoder can recognise the class from slow drift in the signal."
+    caption = f"Each marker is a cue. Each row is labelled {' / '.join(keys)}. "
+    if len(shown) < len(groups):
+        caption += f"Only {len(shown)} of the {len(groups)} {keys[-1]}s are shown. "
+    caption += (
+        "The classes should be mixed in time. If many trials of one class follow each other, a "
+        "decoder can recognise the class from slow drift in the signal."
     )
     return Plot("cues", "Cues over time", caption, figure)
 

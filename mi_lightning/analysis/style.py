@@ -20,6 +20,9 @@ GREY = "#777777"
 WIDTH = 7.0  # In inches, this spans both columns of a journal page.
 # These are rough sizes in a legend: one character, the sample of a line with its gaps, and a row.
 _LEGEND_CHARACTER_INCHES, _LEGEND_SAMPLE_INCHES, _LEGEND_ROW_INCHES = 0.065, 0.6, 0.2
+_TICK_CHARACTERS_PER_INCH = 11
+_MAX_TICK_FONT_POINTS = 9
+_AXIS_WIDTH_POINTS = 400  # Rotated tick labels share about this much width.
 _MARKERS = "os^Dv<>PX"
 _LINES = ("-", "--", "-.", ":")
 _STYLE: dict[Any, Any] = {
@@ -146,7 +149,9 @@ def legend_below(figure: Figure, axes: Axes) -> None:
 
 def name_ticks(axes: Axes, names: list[str]) -> None:
     """Label the x axis with `names`. The labels are rotated by 90° if they would overlap."""
-    crowded = len(names) * (max(map(len, names)) + 1) > 11 * axes.figure.get_figwidth()  # type: ignore[union-attr]
-    size = min(9, 400 / len(names))
+    n_characters = len(names) * (max(map(len, names)) + 1)  # Each name is followed by a space.
+    width_inches = axes.figure.get_figwidth()  # type: ignore[union-attr]
+    crowded = n_characters > _TICK_CHARACTERS_PER_INCH * width_inches
+    size = min(_MAX_TICK_FONT_POINTS, _AXIS_WIDTH_POINTS / len(names))
     labels = [wrapped(name) for name in names]
     axes.set_xticks(range(len(names)), labels, rotation=90 if crowded else 0, fontsize=size)

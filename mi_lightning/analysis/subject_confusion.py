@@ -10,7 +10,7 @@ from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.style import Plot
 
 _CELL_INCHES = 0.36
-_GAP_CELLS = 0.9  # The gap between two matrices holds a subject's name.
+_GAP_INCHES = 0.9 * _CELL_INCHES  # The gap between two matrices holds a subject's name.
 _MAX_WIDTH_INCHES = 13.0
 # The labels, the title and the colour bar need this much width and height around the matrices.
 _MARGIN_WIDTH_INCHES, _MARGIN_HEIGHT_INCHES = 2.2, 1.4
@@ -31,9 +31,8 @@ def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plo
     matrices, classes = result.subject_confusions, result.classes
     # Two classes get larger cells, to leave room for the names.
     cell_inches = _CELL_INCHES * max(1, 3 / len(classes))
-    # A tile is one matrix plus the gap to the next. Positions on the axes are counted in cells.
-    gap_inches = _GAP_CELLS * _CELL_INCHES
-    tile_cells = len(classes) + gap_inches / cell_inches
+    # One unit on the axes is one cell of a matrix. A tile is one matrix plus the gap to the next.
+    tile_cells = len(classes) + _GAP_INCHES / cell_inches
     tile_inches = cell_inches * tile_cells
     n_columns_that_fit = int(_MAX_WIDTH_INCHES / tile_inches)
     n_columns = max(1, min(ceil(np.sqrt(len(matrices))), n_columns_that_fit))
@@ -60,7 +59,9 @@ def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plo
     )
     axes.set_xticks(x_ticks, labels * n_columns, rotation=90, fontsize=7)
     axes.set_yticks(y_ticks, labels * n_rows, fontsize=7)
-    axes.set(xlim=(0, x_ticks[-1] + 0.5), ylim=(y_ticks[-1] + 0.5, len(classes) - tile_cells))
+    # The y axis points down. It starts one gap above the first matrices, to fit their titles.
+    gap_cells = tile_cells - len(classes)
+    axes.set(xlim=(0, x_ticks[-1] + 0.5), ylim=(y_ticks[-1] + 0.5, -gap_cells))
     axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label, 45))
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
@@ -68,8 +69,8 @@ def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plo
     bar = figure.colorbar(mesh, label="Share of the true class (%)", shrink=shrink)
     bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
     caption = (
-        "A matrix for each subject, over all folds and seeds. Each row adds up to 100%, and is "
-        "empty if the subject has no test trial of that class."
+        "The figure shows a confusion matrix for each subject, over all folds and seeds. Each row "
+        "adds up to 100%, and is empty if the subject has no test trial of that class."
     )
     return Plot(name, f"Confusion matrices by subject: {result.label}", caption, figure)
 

@@ -88,7 +88,8 @@ class ReportTable:
     def as_latex(self) -> str:
         """Return the table as LaTeX, for use with the booktabs package."""
         if self.fits_page:
-            return "\n\\medskip\n".join(map(_latex_as_wide_as_text, self._blocks()))
+            small_tables = map(_full_width_latex, self._split_into_page_sized_tables())
+            return "\n\\medskip\n".join(small_tables)
         header, *rows = (
             " & ".join(map(_escape_latex, row)) + r" \\" for row in (self.header, *self.rows)
         )
@@ -100,7 +101,7 @@ class ReportTable:
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
-    def _blocks(self) -> Iterator[list[list[str]]]:
+    def _split_into_page_sized_tables(self) -> Iterator[list[list[str]]]:
         """Split the table into smaller tables that each fit a LaTeX page, and yield their rows.
 
         Each smaller table repeats the header and the first column.
@@ -171,7 +172,7 @@ def _escape_latex(text: str) -> str:
     return "".join(_LATEX_ESCAPES.get(char, char) for char in " ".join(text.split()))
 
 
-def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
+def _full_width_latex(lines: list[list[str]]) -> str:
     """Return a LaTeX table that fills the page's text width. `lines[0]` is the header row.
 
     Each column has a fixed fraction of the width, and long cells wrap. So the table needs no LaTeX

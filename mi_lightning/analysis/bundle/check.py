@@ -67,18 +67,19 @@ def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], 
 
 
 def _find_original(run: Run, originals: list[Run]) -> Run:
-    """Return the author's run that `run` should reproduce.
+    """Return the original training run that `run` repeats.
 
-    Folder names are compared first, and then run names. If the bundle has only one run, that run is
-    returned even if neither name matches.
+    `originals` are the runs in a bundle, the zip file in which an author shared them. Folder names
+    are compared first, and then run names. If there is only one original, it is returned even if
+    neither name matches.
     """
     by_folder = [original for original in originals if original.run_dir.name == run.run_dir.name]
     by_name = [original for original in originals if original.name == run.name]
     matches = by_folder or by_name or originals
     if len(matches) != 1:
         raise UserError(
-            f"Cannot tell which run of the bundle to compare with {run.run_dir.name}. Rename your "
-            "run's folder to the matching one of these: "
+            f"Cannot tell which of the author's runs your run '{run.run_dir.name}' repeats. Give "
+            "your run's folder the name of the one that it repeats: "
             f"{format_list(original.run_dir.name for original in originals)}."
         )
     if matches[0].run_dir.samefile(run.run_dir):
@@ -90,19 +91,21 @@ def _find_original(run: Run, originals: list[Run]) -> Run:
 
 
 def _compare_runs(run: Run, original: Run) -> RunComparison:
-    """Compare a run's data, settings and predictions with those of the author's run."""
+    """Compare a run's data, settings and predictions with those of the run that it repeats."""
     data_differences = _differing_keys(original.about["data"], run.about["data"])
     settings = _differing_keys(original.about["config"], run.about["config"])
     settings = [key for key in settings if not _is_only_a_location(key, original)]
     if run.metrics and original.metrics:
-        is_same, predictions = _compare_predictions(original.predictions, run.predictions)
+        is_same, predictions_text = _compare_predictions(original.predictions, run.predictions)
     else:
-        is_same, predictions = not (run.metrics or original.metrics), "no test trials"
+        # Without predictions to compare, the runs match only if neither has test trials.
+        is_same = not run.metrics and not original.metrics
+        predictions_text = "no test trials"
     return RunComparison(
         folder=original.run_dir.name,
         data=f"differs in {format_list(data_differences)}" if data_differences else "same",
         settings=f"differ in {format_list(settings, 3)}" if settings else "same",
-        predictions=predictions,
+        predictions=predictions_text,
         matches_original=is_same and not data_differences,
     )
 
@@ -111,10 +114,10 @@ def _is_only_a_location(key: str, original: Run) -> bool:
     """Return whether a setting, such as `data.path`, is expected to differ on another machine.
 
     A folder of pretrained weights is expected to differ. The name of a model on a hub is not.
+    `original` is a run that someone shared, with their private paths replaced by files/NAME.
     """
     if is_weights_key(key):
         source = flatten(original.about["config"]).get(key, "")
-        # In the shared config, the author's local folder was replaced by files/NAME.
         return source.startswith(f"{PLACEHOLDER_FOLDER}/")
     return key.startswith(LOCATION_KEYS)
 

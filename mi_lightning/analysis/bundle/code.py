@@ -12,7 +12,7 @@ from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run
 
 # The user's script cannot be found, because in this process __main__ is mi-lightning's command.
-_SCRIPT = "__main__"
+_MAIN_SCRIPT_MODULE = "__main__"
 _MODULE_NAME = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*")
 
 
@@ -49,23 +49,27 @@ def find_code(run: Run, classes: list[str], search_strings: list[str]) -> RunCod
     Raises:
         UserError: If a module is missing, or has been edited since the run.
     """
-    recorded = run.about.get("code", {})
-    needed = _modules_of(classes) | set(recorded)
+    recorded_hashes = run.about.get("code", {})
+    required_modules = _modules_of(classes) | set(recorded_hashes)
     notes = []
-    if _SCRIPT in needed:
+    if _MAIN_SCRIPT_MODULE in required_modules:
         notes.append(
             "This run uses a class that is defined in a script or a notebook, and that code is "
             "not in this bundle. To include it, move the class to a module, use the class's "
             "import path in the config, and train again."
         )
-    modules = (needed | _modules_of(search_strings)) - {_SCRIPT}
-    found = {name: module_file(name) for name in modules if _MODULE_NAME.fullmatch(name)}
-    files = {name: file for name, file in found.items() if file}
-    _check_modules(run, needed - {_SCRIPT}, files)
+    required_modules.discard(_MAIN_SCRIPT_MODULE)
+    # A string of the search space may only look like an import path, so it need not be found.
+    optional_modules = _modules_of(search_strings) - {_MAIN_SCRIPT_MODULE}
+    file_by_module = _find_module_files(required_modules | optional_modules)
+    _check_modules(run, required_modules, file_by_module)
 
-    imported, packages = follow_imports(set(files))
-    user_files = {name: file for name, file in imported.items() if file and name != _SCRIPT}
-    unrecorded = sorted(user_files.keys() - recorded.keys())
+    # Add the user's other modules that these modules import.
+    imported, packages = follow_imports(set(file_by_module))
+    user_files = {
+        name: file for name, file in imported.items() if file and name != _MAIN_SCRIPT_MODULE
+    }
+    unrecorded = sorted(user_files.keys() - recorded_hashes.keys())
     if unrecorded:
         notes.append(
             f"The run's run.json has no record of the module {format_list(unrecorded)}, so it is "
@@ -86,6 +90,12 @@ def find_code(run: Run, classes: list[str], search_strings: list[str]) -> RunCod
     return RunCode(sources, packages, notes)
 
 
+def _find_module_files(modules: set[str]) -> dict[str, Path]:
+    """Return the file of each module, by the module's name. Modules without a file are left out."""
+    found = {name: module_file(name) for name in modules if _MODULE_NAME.fullmatch(name)}
+    return {name: file for name, file in found.items() if file}
+
+
 def _modules_of(names: list[str]) -> set[str]:
     """Return the module of each name that is an import path. Other names are ignored."""
     return {split_import_path(name)[0] for name in names if is_import_path(name)}
@@ -96,16 +106,16 @@ def _check_modules(run: Run, needed: set[str], files: dict[str, Path]) -> None:
     missing = sorted(needed - files.keys())
     if missing:
         raise UserError(
-            f"{run.name} uses the module {format_list(missing)}, which is not found. Run this "
-            "command in the folder that contains the module, or install the module."
+            f"The run '{run.name}' uses the Python module {format_list(missing)}, which is not "
+            "found. Run this command in the folder that contains the module, or install the module."
         )
     recorded = run.about.get("code", {})
     digests = {name: source_digest(file) for name, file in files.items() if name in recorded}
     edited = sorted(name for name in digests if digests[name] != recorded[name])
     if edited:
         raise UserError(
-            f"The module {format_list(edited)} has been edited since {run.name} was trained, so "
-            "the bundle would not reproduce the run. Undo the edit, or train again."
+            f"The module {format_list(edited)} has been edited since the run '{run.name}' was "
+            "trained, so the bundle would not reproduce the run. Undo the edit, or train again."
         )
 
 

@@ -46,13 +46,14 @@ class Cleaner:
         self.replacements: dict[str, str] = {}
         self.secrets: set[str] = set()
         for folder in map(str, (Path.home(), Path.cwd())):
-            # Inside a longer text, a path with a space is recognised only if it is already known.
+            # The search for paths in a text stops at a space, so it would miss part of
+            # "/home/Ann Lee". A remembered path is always replaced in full.
             if " " in folder:
                 self.remember_path(folder)
 
     def remember_path(self, path: str, folder: str = PLACEHOLDER_FOLDER) -> None:
-        """Choose now what replaces `path` in all later texts. The replacement is in `folder`."""
-        self.replacement_for(path, folder)
+        """Choose `folder/NAME` as the replacement for `path`, and store it for all later texts."""
+        self.replacement_for(path, folder)  # This stores the replacement in `self.replacements`.
 
     def replacement_for(self, path: str, folder: str = PLACEHOLDER_FOLDER) -> str:
         """Return a short relative path to publish in place of one of the author's private paths.
@@ -66,7 +67,7 @@ class Cleaner:
                 before.
         """
         if path not in self.replacements:
-            parts = PureWindowsPath(path).parts  # This class reads both kinds of slash.
+            parts = PureWindowsPath(path).parts  # It accepts both / and \.
             # The last name of a home folder is the user's name, so it is not kept.
             is_home = Path(path) == Path.home() or parts[-2:-1] in (("home",), ("Users",))
             name = "home" if is_home else PureWindowsPath(path).name or "root"
@@ -134,11 +135,11 @@ class Cleaner:
         """
         for path in sorted(self.replacements, key=len, reverse=True):
             # A short path such as /data (the root and one name) could match unrelated text.
-            n_parts = len(PureWindowsPath(path).parts)  # This class reads both kinds of slash.
+            n_parts = len(PureWindowsPath(path).parts)  # It accepts both / and \.
             if n_parts > 2 and path in text:
                 # Match only whole names, so that /home/al does not match /home/alice.
                 whole_path = rf"(?<![\w.]){re.escape(path)}(?![\w-])"
-                # Unlike re.sub, joining gives a backslash in the replacement no special meaning.
-                text = self.replacements[path].join(re.split(whole_path, text))
+                text_around_path = re.split(whole_path, text)
+                text = self.replacements[path].join(text_around_path)
         text = _FILE_URL.sub(lambda match: match[1] + self.replacement_for(match[2]), text)
         return _URL_SECRET.sub(rf"\1{REMOVED}", _URL_LOGIN.sub("", text))

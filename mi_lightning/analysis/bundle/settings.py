@@ -36,7 +36,8 @@ def make_shareable(stored: Settings, cleaner: Cleaner) -> Settings:
     # hyperparameter search.
     workers = launcher["workers"] if config.get("sweep") and launcher["name"] == "local" else None
     local = {"name": "local", "workers": workers, "threads": launcher["threads"], "gpus": None}
-    config["launcher"], config["defaults"]["launcher"] = local, "local"
+    config["launcher"] = local
+    config["defaults"]["launcher"] = "local"  # This is the name of the chosen preset.
     config["trainer"].pop("default_root_dir", None)
     if config.get("sweep"):
         config["sweep"]["storage"] = None
@@ -46,7 +47,8 @@ def make_shareable(stored: Settings, cleaner: Cleaner) -> Settings:
         # MOABB downloads its data, so it needs no path.
         data["path"] = None if data["source"] == "moabb" else replacement
     if (config.get("pretrain") or {}).get("path"):
-        # The decoder from which training starts is shared as start/NAME.
+        # Training starts from this saved decoder, which goes into the zip file's folder start/.
+        # The cleaning below then replaces the author's path by that one.
         cleaner.remember_path(config["pretrain"]["path"], folder="start")
 
     # The data section is not cleaned as a whole, because a marker or an HDF5 variable such as
@@ -74,17 +76,18 @@ def find_searched_choices(config: Settings) -> tuple[list[str], dict[str, Settin
         path.
     """
     space = (config.get("sweep") or {}).get("space", {})
-    pending = [(key.split(".")[0], name) for key in space for name in _strings_in(space[key])]
-    names: list[str] = []
+    # A group is a section of the config, such as "model". Its choices are names such as "eegnet".
+    pending = [(key.split(".")[0], text) for key in space for text in _strings_in(space[key])]
+    strings: list[str] = []
     files: dict[str, Settings] = {}
-    for group, name in pending:  # The list grows when a file names further choices.
-        names.append(name)
-        is_users_choice = group in groups() and name not in builtin_choices(group)
-        file = choices(group).get(name) if is_users_choice else None
+    for group, text in pending:  # The list grows when a file names further choices.
+        strings.append(text)
+        may_be_users_choice = group in groups() and text not in builtin_choices(group)
+        file = choices(group).get(text) if may_be_users_choice else None
         if isinstance(file, Path) and file.as_posix() not in files:
             values = files[file.as_posix()] = read_yaml(file)
-            pending += [(group, text) for text in _strings_in(values)]
-    return names, files
+            pending += [(group, inner_text) for inner_text in _strings_in(values)]
+    return strings, files
 
 
 def _strings_in(value: Any) -> list[str]:
@@ -120,8 +123,8 @@ def pretrained_sources(value: Any) -> list[str]:
 def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
     """Return the keys from which a path or a secret was removed.
 
-    Whoever repeats the run from the shared config must supply these values. Locations such as
-    `data.path`, and pretrained weights, are not listed.
+    Whoever repeats the run from the shared config must be told to supply these values. Settings
+    such as `data.path` are left out, because they are expected to differ on every machine.
 
     Args:
         stored: The config as the run stored it.

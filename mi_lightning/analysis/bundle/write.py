@@ -22,6 +22,7 @@ from mi_lightning.config.compose import assemble
 from mi_lightning.config.layering import make_settings_layer
 from mi_lightning.config.model import members, registry_of
 from mi_lightning.config.registry import ESTIMATORS
+from mi_lightning.config.schema import Config
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run, slug
@@ -62,9 +63,9 @@ class Bundle:
         changed = settings.changed_keys(stored, config)
         if changed:
             notes.append(
-                f"A path or a password was removed from the setting {format_list(changed)}. If "
-                "the run needs that value, open the run's config.yaml, and replace the placeholder "
-                f"(files/... or {REMOVED}) with your own value."
+                f"A path or a password was removed from these settings: {format_list(changed)}. "
+                "In the run's config.yaml, a path now starts with files/, and a password reads "
+                f"{REMOVED}. If the run needs such a value, write your own there."
             )
         data_path = config["data"].get("path")
         command = ["mi-lightning", run.about["command"], f"{ORIGINAL}/{folder}/config.yaml"]
@@ -99,19 +100,18 @@ class Bundle:
         return buffer.getvalue()
 
     def _add_results(self, run: Run, config: dict[str, Any], folder: str) -> None:
-        """Add a run's config and results.
+        """Add a run's config and results, without the author's private paths and passwords.
 
         The files are arranged as in a run folder, so that `compare` can read them.
+
+        Args:
+            run: The run to add.
+            config: The run's config, from which paths and passwords were already removed.
+            folder: The run's folder inside the zip file.
         """
-        # `run.about` is the contents of run.json. Two things in it skip the cleaning: the config,
-        # which has a cleaned version already, and names from the data, which may look like paths.
-        # They are set to None during the cleaning, and filled in afterwards.
-        data_names = {key: run.about[key] for key in _KEYS_WITH_DATA_NAMES}
-        run_json = self.cleaner.clean_settings(run.about | dict.fromkeys(["config", *data_names]))
-        run_json |= data_names | {"config": config, "tags": {}}
         files = {
             "config.yaml": _yaml_bytes(config),
-            "run.json": _json_bytes(run_json),
+            "run.json": _json_bytes(self._shareable_run_json(run, config)),
             "summary.json": _json_bytes(self.cleaner.clean_settings(run.summary)),
         }
         if run.metrics:
@@ -128,6 +128,22 @@ class Bundle:
         if (run.run_dir / "trials.csv").exists():
             files["trials.csv"] = self._cleaned_table(run.run_dir / "trials.csv")
         self.files |= {f"{folder}/{name}": content for name, content in files.items()}
+
+    def _shareable_run_json(self, run: Run, shared_config: dict[str, Any]) -> dict[str, Any]:
+        """Return the contents of the run's run.json, without private paths, passwords and tags.
+
+        `shared_config` is the run's config, from which paths and passwords were already removed.
+        """
+        run_json = {}
+        for key, value in run.about.items():
+            if key == "config":
+                run_json[key] = shared_config
+            elif key in _KEYS_WITH_DATA_NAMES:
+                run_json[key] = value  # The name of a class or a channel may only look like a path.
+            else:
+                run_json |= self.cleaner.clean_settings({key: value})
+        run_json["tags"] = {}
+        return run_json
 
     def _cleaned_table(self, path: Path) -> bytes:
         """Return the bytes of a CSV file with the paths and secrets removed from its cells."""
@@ -148,15 +164,16 @@ class Bundle:
 
         The files in conf/ that a hyperparameter search chooses among are added too.
         """
-        stored_config = run.about["config"]
-        config = assemble(
-            [make_settings_layer(stored_config)]
-        )  # This turns the dict into a `Config`.
-        search_strings, conf_files = settings.find_searched_choices(stored_config)
-        code = find_code(run, config.all_classes, search_strings)
+        stored_config = run.about["config"]  # This is the dict of settings in the run's run.json.
+        config: Config = assemble([make_settings_layer(stored_config)])
+        # A search may try further classes and config files of the user's, which are needed too.
+        search_space_strings, conf_files = settings.find_searched_choices(stored_config)
+        code = find_code(run, config.all_classes, search_space_strings)
         notes = list(code.notes)
         self.packages |= code.packages
-        if any(registry_of(model) is ESTIMATORS for model in members(config.model)):
+        models = members(config.model)  # These are an ensemble's members, or the single model.
+        uses_scikit_learn = any(registry_of(model) is ESTIMATORS for model in models)
+        if uses_scikit_learn:
             self.packages.add("skops")  # This library saves scikit-learn models.
         for name, values in conf_files.items():
             self.files[name] = _yaml_bytes(self.cleaner.clean_settings(values))
@@ -180,7 +197,7 @@ class Bundle:
     def _notes_on_pretrained_weights(self, stored: dict[str, Any]) -> list[str]:
         """Return a note for each set of pretrained weights that the run's config `stored` names.
 
-        This covers the settings that a hyperparameter search tries. The weights are never included
+        Weights that only a hyperparameter search tries get a note too. Weights are never included
         in the bundle. They may be large, and the author may not have the right to share them.
         """
         search_space = (stored.get("sweep") or {}).get("space")
@@ -188,12 +205,14 @@ class Bundle:
         sources = settings.pretrained_sources([stored["model"], search_space, conf_files])
         notes = []
         for source in dict.fromkeys(sources):
+            # A private path such as /home/ann/weights becomes files/weights. A hub's name stays.
             destination = self.cleaner.clean_settings(source)
-            is_private_path = destination != source  # The cleaner leaves a hub's name unchanged.
+            is_private_path = destination != source
             if is_private_path or Path(source).is_dir():
                 notes.append(
-                    "This run needs pretrained weights, which are not in this bundle. Put a copy "
-                    f"of the author's folder of weights at {destination} before you train."
+                    "This run needs pretrained weights, which are not in this bundle. Ask the "
+                    "person who made the bundle for them, and put the folder of weights at "
+                    f"{destination} before you train."
                 )
             else:
                 notes.append(
