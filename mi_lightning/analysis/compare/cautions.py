@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from mi_lightning.analysis import statistics as st
+from mi_lightning.analysis.compare.wording import list_names
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config.naming import calibration_trials, group_by
@@ -25,22 +26,22 @@ def cautions_on_scores(results: Sequence[Result]) -> list[str]:
     if chance.unbalanced:
         notes.append(
             "The classes are unbalanced: always answering with the commonest class scores "
-            f"{chance.accuracy:.1%}. The statistical tests use ordinary accuracy, which such "
-            "answers can raise. So also read the balanced accuracy, whose chance level is "
-            f"{chance.balanced_accuracy:.1%}."
+            f"{chance.accuracy:.1%}. The statistical tests use ordinary accuracy, and a method can "
+            "raise that just by favouring the commonest class. So also read the balanced accuracy, "
+            f"whose chance level is {chance.balanced_accuracy:.1%}."
         )
     for result in results:
         if result.versus_chance.constant:
             notes.append(result.versus_chance.constant_predictor(result.label))
     if any("optimistic" in result.caution_marks for result in results):
         notes.append(OPTIMISTIC)
-    notes += [
-        confound_warning(result.label, result.confounds) for result in results if result.confounds
-    ]
+    for result in results:
+        if result.confounds:
+            notes.append(confound_warning(f"The method '{result.label}'", result.confounds))
     for result in results:
         if result.pretrained_sources:
             notes.append(
-                f"{result.title} starts from pretrained weights "
+                f"The method '{result.title}' starts from pretrained weights "
                 f"({format_list(result.pretrained_sources, 3)}). mi-lightning does not know which "
                 "data these weights were trained on, so overlap with the test data is unchecked. "
                 "Check this yourself: if the weights were trained on your test data, the score is "
@@ -71,24 +72,23 @@ def cautions_on_fairness(results: Sequence[Result], check_calibration: bool = Tr
     if len(budgets) > 1:
         notes.append(
             "The methods had unequal budgets for their hyperparameter searches: "
-            f"{_list_amounts(budgets)}. Each search trial tries one set of settings, and a method "
-            "that tried more settings has an advantage."
+            f"{_say_which_method_had_what(budgets)}. A search trial is not an EEG trial, but one "
+            "set of settings that a search tried. A method that tried more has an advantage."
         )
     sizes = group_by(results, _calibration_limit)
     if len(sizes) > 1 and check_calibration:
         notes.append(
-            f"The methods had unequal calibration: {_list_amounts(sizes)}. Calibration means "
-            "training on trials from the tested subject, and a method that had more of these "
-            "trials has an advantage."
+            f"The methods had unequal calibration: {_say_which_method_had_what(sizes)}. "
+            "Calibration means training on trials from the tested subject, and a method that had "
+            "more of these trials has an advantage."
         )
-    # A mark is a warning word on a result. Those checked here are "adaptive" and "transductive".
+    # A mark is a word of caution on a score. Those checked here are "adaptive" and "transductive".
     for mark, advantage in _ADVANTAGE_BY_MARK.items():
         marked = [result.title for result in results if mark in result.caution_marks]
         if 0 < len(marked) < len(results):
             notes.append(
                 f"Only some methods are {mark}, so the comparison is not fair: "
-                f"{format_list(dict.fromkeys(marked), 4)} {advantage}, and the other methods did "
-                "not."
+                f"the {list_names('method', marked)} {advantage}, and the other methods did not."
             )
     folds_overlap = results[0].settings["protocol"]["name"] in ("loso", "l2so", "subject_kfold")
     if len(results) > 1 and folds_overlap:
@@ -110,36 +110,38 @@ def cautions_on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
     """
     if not n_pairs or n_subjects >= st.subjects_needed(n_pairs):
         return []
-    correction = f" after Holm's correction for {n_pairs} pairs" if n_pairs > 1 else ""
+    correction = f" after Holm's correction for {n_pairs} pairs of methods" if n_pairs > 1 else ""
     alternative = ", or fewer methods" if n_subjects >= st.subjects_needed(1) else ""
     return [
-        f"Too few subjects: with {n_subjects}, no Wilcoxon test can reach p < 0.05{correction}, "
-        f"even for a very large difference. You would need {st.subjects_needed(n_pairs)} "
-        f"subjects{alternative}."
+        f"Too few subjects: with {counted(n_subjects, 'subject')}, no Wilcoxon test across "
+        f"subjects can reach p < 0.05{correction}, even for a very large difference. You would "
+        f"need {st.subjects_needed(n_pairs)} subjects{alternative}."
     ]
 
 
-def caution_on_chance_level_win(winner: Result, where: str = "") -> str | None:
+def caution_on_chance_level_win(winner: Result, dataset_name: str | None = None) -> str | None:
     """Return a caution if guessing, or always answering one class, could give the winner's score.
 
     Args:
         winner: A result that beat another one significantly.
-        where: The data set, as words to insert in the sentence, such as " on physionet".
+        dataset_name: The name of the result's data set, if the sentence should mention it.
 
     Returns:
         A sentence to follow the verdict, or None if the winner is clearly above chance.
     """
     chance = winner.versus_chance
+    where = "" if dataset_name is None else f" on the data set '{dataset_name}'"
     if len(chance.constant) == len(winner.scores):
         return (
-            f"But {winner.label} is a constant predictor{where}: it predicts one class for all of "
-            "a subject's trials. So its win says nothing about decoding."
+            f"But the method '{winner.title}' is a constant predictor{where}: it predicts one "
+            "class for all of a subject's trials. So its win says nothing about decoding."
         )
     if not chance.exceeded:
+        score = winner.balanced_accuracy.mean()
+        above = "clearly above" if score >= chance.balanced_accuracy else "above"
         return (
-            f"But {winner.label} is not clearly above chance{where}: its balanced accuracy is "
-            f"{winner.balanced_accuracy.mean():.1%}, and guessing scores "
-            f"{chance.balanced_accuracy:.1%}."
+            f"But the method '{winner.title}' is not {above} chance{where}: its balanced accuracy "
+            f"is {score:.1%}, and guessing would give {chance.balanced_accuracy:.1%}."
         )
     return None
 
@@ -165,9 +167,15 @@ def _calibration_limit(result: Result) -> str:
     return "no limit" if size is None else counted(size, "trial")
 
 
-def _list_amounts(results_by_amount: dict[str, list[Result]]) -> str:
-    """Join each key with its methods' names, as in "8 trials for eegnet; no limit for svm"."""
-    return "; ".join(
-        f"{amount} for {format_list(dict.fromkeys(result.title for result in results), 4)}"
-        for amount, results in results_by_amount.items()
-    )
+def _say_which_method_had_what(results_by_budget: dict[str, list[Result]]) -> str:
+    """Return text such as "the method 'eegnet' had 8 trials; the method 'svm' had no limit".
+
+    Args:
+        results_by_budget: The methods' results, grouped by a phrase for what they had, such as
+            "8 trials" or "no search".
+    """
+    clauses = []
+    for budget, results in results_by_budget.items():
+        methods = list_names("method", [result.title for result in results])
+        clauses.append(f"the {methods} had {budget}")
+    return "; ".join(clauses)

@@ -15,9 +15,8 @@ from mi_lightning.analysis.compare.cautions import (
     cautions_on_scores,
     cautions_on_too_few_subjects,
 )
+from mi_lightning.analysis.compare.wording import format_p, join_with_and
 from mi_lightning.analysis.results import Result
-from mi_lightning.analysis.table_formats import counted
-from mi_lightning.errors import format_list
 
 TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
 _TestRow = tuple[str, str, str, float, float]  # These are the TEST_COLUMNS without p_holm.
@@ -116,14 +115,17 @@ class Comparison:
         return rows
 
     def _friedman_and_anova_rows(self) -> list[_TestRow]:
-        """Test whether any of the training runs differ, with Friedman's test and an ANOVA."""
+        """Return table rows for Friedman's test and the ANOVA, which ask if any runs differ."""
         outcomes = {
             "friedman": st.friedman(self.accuracy),
             "rm_anova": st.repeated_anova(self.accuracy),
+            # This repeated-measures ANOVA has the Greenhouse-Geisser (gg) correction.
             "rm_anova_gg": st.repeated_anova(self.accuracy, corrected=True),
         }
-        all_names = "; ".join(result.name for result in self.results)
-        return [(all_names, "", test, *outcome) for test, outcome in outcomes.items()]
+        # Other rows name a pair of runs in the columns "a" and "b". These tests cover all runs.
+        column_a = "; ".join(result.name for result in self.results)
+        column_b = ""
+        return [(column_a, column_b, test, *outcome) for test, outcome in outcomes.items()]
 
     @cached_property
     def mcnemar(self) -> pd.DataFrame:
@@ -191,11 +193,21 @@ class Comparison:
         n_subjects, n_runs = self.accuracy.shape
         best = self.ranked[0]
         if n_runs == 1:
-            above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
+            n_above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
+            if n_subjects > 1:
+                finding = (
+                    f"above the chance threshold in {n_above} of {n_subjects} subjects (binomial "
+                    "tests at the 5% level)"
+                )
+            else:
+                relation = "above" if n_above else "not above"
+                finding = (
+                    f"{relation} the chance threshold in the only subject (binomial test at the 5% "
+                    "level)"
+                )
             return (
-                f"{best.label} averages {best.accuracy.mean():.1%} and is above the chance "
-                f"threshold in {above} of {counted(n_subjects, 'subject')} "
-                "(binomial tests, p < 0.05)."
+                f"The method '{best.label}' has a mean accuracy of {best.accuracy.mean():.1%}. It "
+                f"is {finding}."
             )
         if n_runs == 2:
             return self._verdict_on_two()
@@ -210,11 +222,11 @@ class Comparison:
                 "methods is compared on the subjects that both methods were tested on."
             )
         p = self.outcomes("friedman")["p"].item()
-        test = f"Friedman test, {n_subjects} subjects, {p_equals(p)}"
+        test = f"Friedman test, {n_subjects} subjects, {format_p(p)}"
         if p >= st.ALPHA:
             return (
-                f"{best.label} has the highest mean, {best.accuracy.mean():.1%}, but the "
-                f"{n_runs} methods do not differ significantly in accuracy ({test})."
+                f"The method '{best.label}' has the highest mean, {best.accuracy.mean():.1%}, but "
+                f"the {n_runs} methods do not differ significantly in accuracy ({test})."
             )
         return (
             f"The {n_runs} methods differ in accuracy ({test}); by Wilcoxon tests with Holm's "
@@ -264,8 +276,8 @@ class Comparison:
             p = self.outcomes("mcnemar")["p"].item()
             test = "McNemar's test"
         judgement = "significant" if p < st.ALPHA else "not significant"
-        significance = f"{judgement} ({test}, {p_equals(p)})"
-        # This is text such as "eegnet is 2.1 points above svm".
+        significance = f"{judgement} ({test}, {format_p(p)})"
+        # This is text such as "'eegnet' is 2.1 points above 'svm'".
         mean_difference = self._describe_mean_difference(higher_mean, lower_mean)
 
         # The tests use ranks or counts of trials, so they can favour the run with the lower mean.
@@ -273,38 +285,46 @@ class Comparison:
             if n_subjects > 1:
                 n_ahead = (st.differences(lower_mean.accuracy, higher_mean.accuracy) > 0).sum()
                 how_ahead = f"in {n_ahead} of {n_subjects} subjects"
+                reason = "ranks the subjects' differences, so extreme scores affect it less"
             else:
                 how_ahead = "in the number of trials that it gets right"
+                reason = "counts each trial once, by the majority of its seeds and folds"
             return (
-                f"The test favours {lower_mean.label}, which is ahead of {higher_mean.label} "
-                f"{how_ahead}. This result is {significance}. The means disagree: "
-                f"{mean_difference}."
+                f"The statistical test favours the method '{lower_mean.label}', which is ahead of "
+                f"'{higher_mean.label}' {how_ahead}. This result is {significance}. But in mean "
+                f"accuracy, {mean_difference}. The test can disagree with the means, because it "
+                f"{reason}."
             )
         if n_subjects > 1:
             n_ahead = (st.differences(higher_mean.accuracy, lower_mean.accuracy) > 0).sum()
             return (
-                f"{mean_difference} on average, and ahead in {n_ahead} of {n_subjects}; the "
-                f"difference is {significance}."
+                f"The method {mean_difference} on average, and is ahead in {n_ahead} of "
+                f"{n_subjects} subjects. The difference is {significance}."
             )
-        return f"{mean_difference} in this subject; the difference is {significance}."
+        return (
+            f"In this one subject, the method {mean_difference}. The difference is {significance}."
+        )
 
     def _describe_mean_difference(self, a: Result, b: Result) -> str:
-        """Describe the difference in mean accuracy, as in "a is 2.1 points above b".
+        """Describe the difference in mean accuracy, as in "'a' is 2.1 points above 'b'".
 
         Points are percentage points. The mean of `a` must not be below the mean of `b`.
         """
         difference = self.accuracy_differences(a, b).mean()
         relation = f"is {100 * difference:.1f} points above" if difference > 1e-9 else "ties with"
-        return f"{a.label} {relation} {b.label}"
+        return f"'{a.label}' {relation} '{b.label}'"
 
     def _describe_wins(self) -> str:
-        """List the significant wins, as in "a beats b, c; b beats c"."""
+        """List the significant wins, as in "the method 'a' beats 'b' and 'c'; 'b' beats 'c'"."""
         wins = set(self.wins)
-        beaten = {a: [b.label for b in self.ranked if (a, b) in wins] for a in self.ranked}
-        claims = [
-            f"{a.label} beats {format_list(others, 4)}" for a, others in beaten.items() if others
-        ]
-        return "; ".join(claims) or "no single pair differs significantly"
+        if not wins:
+            return "no pair of methods differs significantly"
+        claims = []
+        for winner in self.ranked:
+            losers = [f"'{other.label}'" for other in self.ranked if (winner, other) in wins]
+            if losers:
+                claims.append(f"'{winner.label}' beats {join_with_and(losers)}")
+        return f"the method {'; '.join(claims)}"
 
     @property
     def cautions(self) -> list[str]:
@@ -330,29 +350,24 @@ class Comparison:
         notes = []
         if self.is_unbalanced:
             contradicted = [
-                f"{winner.label} over {loser.label}"
+                f"'{winner.label}' over '{loser.label}'"
                 for winner, loser in self.wins
                 if winner.balanced_accuracy.mean() <= loser.balanced_accuracy.mean()
             ]
             if contradicted:
                 notes.append(
                     "Balanced accuracy does not confirm the win of "
-                    f"{format_list(contradicted, 4)}. The winner may just predict the most common "
+                    f"{join_with_and(contradicted)}. The winner may just predict the most common "
                     "class more often."
                 )
-        # With only two training runs, `self.conclusion` already says if the means disagree.
+        # With only two training runs, `self.conclusion` already mentions such a conflict.
         if len(self.results) > 2:
             for winner, loser in self.wins:
                 if self.accuracy_differences(winner, loser).mean() <= 0:
                     notes.append(
-                        f"The statistical test favours {winner.label}, but the means disagree: "
-                        f"{self._describe_mean_difference(loser, winner)}. The test uses ranks, so "
-                        "a few extreme scores affect it less than they affect the mean. Look at "
-                        "the scores of each subject and seed."
+                        f"The statistical test favours the method '{winner.label}'. But in mean "
+                        f"accuracy, {self._describe_mean_difference(loser, winner)}. The test uses "
+                        "ranks, so a few extreme scores affect it less than they affect the mean. "
+                        "Look at the scores of each subject and seed."
                     )
         return notes
-
-
-def p_equals(p: float) -> str:
-    """Format a p value for a sentence, as "p = 0.012" or "p < 0.001"."""
-    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"

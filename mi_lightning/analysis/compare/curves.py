@@ -18,7 +18,7 @@ from mi_lightning.config.naming import group_by
 from mi_lightning.runs.folder import with_caution_marks
 
 COLUMNS = ["method", "dataset", "calibration_trials", "accuracy", "low", "high"]
-_MAX_DESCRIBED_CURVES = 3  # With more curves than this, the opening sentence only counts them.
+_MAX_DESCRIBED_CURVES = 3  # With more curves than this, the conclusion only counts them.
 _MAX_PANELS = 12
 
 
@@ -47,17 +47,27 @@ def describe_curves(datasets: list[ComparedDataset]) -> str:
     for dataset in datasets:
         for results in _results_by_method(dataset).values():
             ends = [results[0], results[-1]] if len(results) > 1 else results
-            scores = " and ".join(f"{r.accuracy.mean():.1%} with {_describe_size(r)}" for r in ends)
-            descriptions.append(f"{_method_label(results)} on {dataset.name} scores {scores}")
+            scores = " and ".join(_describe_point(result) for result in ends)
+            descriptions.append(
+                f"On the data set '{dataset.name}', the method '{_method_label(results)}' scores "
+                f"{scores}."
+            )
     if len(descriptions) > _MAX_DESCRIBED_CURVES:
-        return (
-            f"There are {len(descriptions)} calibration curves. No statistical test compares "
-            "their points."
-        )
-    return (
-        f"{'; '.join(descriptions)}. No statistical test compares the points of a calibration "
-        "curve."
+        descriptions = [f"There are {len(descriptions)} curves."]
+    introduction = (
+        "The report plots accuracy against the number of calibration trials, which are training "
+        "trials from the tested subject."
     )
+    limitation = "No statistical test compares the points of the curves."
+    return " ".join([introduction, *descriptions, limitation])
+
+
+def _describe_point(result: MethodResult) -> str:
+    """Return a result's mean accuracy as text, such as "55.0% with 8 calibration trials"."""
+    accuracy = f"{result.accuracy.mean():.1%}"
+    if result.calibration_trials is None:
+        return f"{accuracy} with no limit on calibration trials"
+    return f"{accuracy} with {counted(result.calibration_trials, 'calibration trial')}"
 
 
 def tabulate_curves(dataset: ComparedDataset, name: str) -> ReportTable:
@@ -103,7 +113,7 @@ def plot_curves(datasets: list[ComparedDataset]) -> Plot:
     style.legend_below(drawing, grid[0])
     caption = (
         "Means with 95% t intervals across subjects. Calibration trials are training trials from "
-        "the tested subject. A dashed line is a result with no limit on their number."
+        "the tested subject. A dashed line is the accuracy with no limit on calibration trials."
     )
     if len(datasets) > len(shown):
         caption += (
@@ -155,6 +165,6 @@ def _describe_size(result: MethodResult) -> str:
 
 
 def _method_label(results: list[MethodResult]) -> str:
-    """Return the method's name with its results' warning words, as in "svm [simulated]"."""
-    marks = dict.fromkeys(mark for result in results for mark in result.all_warning_marks)
+    """Return the method's name with any words of caution in brackets, as in "svm [simulated]"."""
+    marks = dict.fromkeys(mark for result in results for mark in result.all_caution_marks)
     return with_caution_marks(results[0].method, list(marks))

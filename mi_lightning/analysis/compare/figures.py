@@ -51,11 +51,12 @@ def ablation(comparison: Comparison) -> Plot:
             linewidth=2,
         )
         axes.plot(differences.mean(), row, **plot_style)
-    sides = {1: "above", 0: "level", -1: "below"}
-    labels = [
-        f"{style.wrapped(r.label)}\n(by ranks: {sides[comparison.direction(r, reference)]})"
-        for r in others
-    ]
+    # Each run's label says whether Wilcoxon's rank test puts it above or below the reference.
+    word_by_direction = {1: "above", 0: "level", -1: "below"}
+    labels = []
+    for result in others:
+        word = word_by_direction[comparison.direction(result, reference)]
+        labels.append(f"{style.wrapped(result.label)}\n(by ranks: {word})")
     axes.set_yticks(range(len(others)), labels)
     axes.set_ylim(len(others) - 0.4, -0.4)
     axes.set_xlabel(style.wrapped(f"Accuracy minus that of {reference.label} (points)", 70))

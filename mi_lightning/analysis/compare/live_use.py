@@ -6,7 +6,13 @@ from mi_lightning.analysis.online.report import score_cells, stored_results
 from mi_lightning.analysis.table_formats import ReportTable
 from mi_lightning.decoding.cue_scores import TITLES
 
-_SETTINGS = ("threshold", "dwell", "refractory", "smoothing", "step")
+_MEANING_BY_SETTING = {
+    "threshold": "the probability that a class must reach to become a command",
+    "dwell": "the seconds for which it must stay there",
+    "refractory": "the seconds of pause after a command",
+    "smoothing": "the seconds over which probabilities are averaged",
+    "step": "the seconds between two decisions",
+}
 
 
 def live_use_table(comparison: Comparison) -> ReportTable | None:
@@ -20,13 +26,14 @@ def live_use_table(comparison: Comparison) -> ReportTable | None:
             if stored is None:
                 return None
             seeds = f", seeds {run_result.run.about['seeds']}" if len(run_results) > 1 else ""
-            settings = " / ".join(f"{stored[key]:g}" for key in _SETTINGS)
+            settings = " / ".join(f"{stored[key]:g}" for key in _MEANING_BY_SETTING)
             rows.append([result.label + seeds, settings, *score_cells(stored)])
+    meanings = ", ".join(f"{key} ({meaning})" for key, meaning in _MEANING_BY_SETTING.items())
     caption = (
         "These results come from `mi-lightning online`, which replays recordings to simulate live "
         "use. Each row covers all the subjects of its run. The values in brackets are expected by "
-        f"chance. The settings are listed in this order: {', '.join(_SETTINGS)}. A hit is a cue "
-        "that was answered with the right command, and a false activation is a command during "
+        f"chance. The settings are listed in this order: {meanings}. A hit is a cue "
+        "that was answered with the correct command, and a false activation is a command during "
         "rest. A run that gives more commands gets more hits by chance, so compare hits only "
         "between runs with similar rates of false activations."
     )

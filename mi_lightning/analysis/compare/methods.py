@@ -10,6 +10,7 @@ from itertools import chain, combinations
 
 import pandas as pd
 
+from mi_lightning.analysis.compare.wording import list_names
 from mi_lightning.analysis.results import Result, number_duplicates
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config import naming
@@ -77,7 +78,7 @@ class MethodResult(Result):
 
     @property
     def caution_marks(self) -> list[str]:
-        """The warning words to show beside the score, such as "simulated", from all the runs.
+        """The words of caution to show beside the score, such as "simulated", from all the runs.
 
         "confounded" is added if a check before training found a confound in any of these runs.
         """
@@ -92,15 +93,16 @@ class MethodResult(Result):
     def confounds(self) -> list[str]:
         """The names of the checks for confounds that failed in any of the training runs.
 
-        The checks are made before training. An example of a name is "order".
+        The checks are made before training. For example, the check "order" fails if a trial's class
+        can be predicted from when the trial was recorded.
         """
         return list(
             dict.fromkeys(name for run_result in self.run_results for name in run_result.confounds)
         )
 
     @property
-    def all_warning_marks(self) -> list[str]:
-        """The warning words to show beside the score, such as "simulated" or "constant".
+    def all_caution_marks(self) -> list[str]:
+        """The words of caution on the score (`caution_marks`), plus "constant" if it applies.
 
         "constant" means that the model predicted the same class for all trials of some subject.
         """
@@ -115,7 +117,7 @@ class MethodResult(Result):
 
     @property
     def label(self) -> str:
-        """The method's name with any warning words in brackets, as in "svm [simulated]".
+        """The method's name with any words of caution in brackets, as in "svm [simulated]".
 
         If the report compares several numbers of calibration trials (training trials from the
         tested subject), the label includes this result's number: "svm at 8 trials [simulated]".
@@ -148,7 +150,7 @@ class _TrainingRun:
     test_trials_id: int
 
 
-_Method = list[_TrainingRun]  # The training runs that count as one method.
+_RunGroup = list[_TrainingRun]  # Runs that count as one method (a model with its settings).
 
 
 def find_methods(groups_by_data: list[list[PairedRuns]]) -> tuple[dict[Result, str], list[str]]:
@@ -162,9 +164,12 @@ def find_methods(groups_by_data: list[list[PairedRuns]]) -> tuple[dict[Result, s
         have different settings, or two methods that have the same settings.
     """
     runs = _describe_runs(groups_by_data)
+    # Each entry of `methods` is the list of one method's runs. The settings decide first.
     methods = _group_by_settings(runs)
+    # Names that the user gave to the runs (`name=`) can separate runs, or bring them together.
     methods = _split_by_given_name(methods)
     methods = _merge_by_given_name(methods, runs)
+    # If equal settings and seeds gave different predictions, the runs differ in some hidden way.
     methods = _split_by_predictions(methods)
     methods.sort(key=lambda method: runs.index(method[0]))
     runs_by_method = dict(zip(_name_methods(methods), methods, strict=True))
@@ -181,8 +186,8 @@ def join_seeds(results: PairedRuns, method_name_of: dict[Result, str]) -> list[M
         method_name_of: The name of each run's method (its model and settings).
 
     Returns:
-        One result for each method. A method has several results if it was run with several numbers
-        of calibration trials (training trials from the tested subject).
+        One result for each combination of a method and a limit on calibration trials (training
+        trials from the tested subject).
     """
     by_method_and_calibration = group_by(
         results, lambda result: (method_name_of[result], naming.calibration_trials(result.settings))
@@ -205,11 +210,13 @@ def _describe_runs(groups_by_data: list[list[PairedRuns]]) -> list[_TrainingRun]
     for data_id, groups in enumerate(groups_by_data):
         for group in groups:
             for result in group:
-                is_in_grid = "grid" in result.run.about.get("tags", {})  # `train -m` makes grids.
+                # A grid is a set of runs that one command started, such as one for each model.
+                is_in_grid = "grid" in result.run.about.get("tags", {})
                 run = _TrainingRun(
                     result=result,
                     settings=_method_settings(result),
                     given_name=naming.given_name(result.run.name, result.settings, is_in_grid),
+                    # This is the most training trials that may come from the tested subject.
                     calibration_limit=naming.calibration_trials(result.settings),
                     data_id=data_id,
                     test_trials_id=test_trials_id,
@@ -245,7 +252,7 @@ def _differing_keys(runs: list[_TrainingRun]) -> list[str]:
     return sorted({key for key, _value in differing_pairs})
 
 
-def _group_by_settings(runs: list[_TrainingRun]) -> list[_Method]:
+def _group_by_settings(runs: list[_TrainingRun]) -> list[_RunGroup]:
     """Group the training runs that have the same settings. Each group is one method.
 
     Settings such as `data.channels` often have to change with the data set. So a run with 3
@@ -254,18 +261,19 @@ def _group_by_settings(runs: list[_TrainingRun]) -> list[_Method]:
     """
     methods = []
     for similar_runs in group_by(runs, _data_independent_settings).values():
-        methods += _split_by_settings_varied_on_same_data(similar_runs)
+        methods += _split_by_varied_settings(similar_runs)
     return methods
 
 
-def _split_by_settings_varied_on_same_data(runs: list[_TrainingRun]) -> list[_Method]:
-    """Split training runs into groups, by the settings that differ between runs on the same data.
+def _split_by_varied_settings(runs: list[_TrainingRun]) -> list[_RunGroup]:
+    """Split training runs into groups, by the settings that the user varied within a data set.
 
-    A setting that differs only from one data set to another is ignored.
+    For example, runs with 3 and with 22 channels on the same data go into two groups. A setting
+    that differs only from one data set to another is ignored.
     """
     varied_keys: set[str] = set()
-    for same_data in _group_by_data_and_calibration(runs):
-        varied_keys.update(_differing_keys(same_data))
+    for runs_on_same_data in _group_by_training_data(runs):
+        varied_keys.update(_differing_keys(runs_on_same_data))
 
     def varied_settings(run: _TrainingRun) -> Hashable:
         varied = {key: value for key, value in run.settings.items() if key in varied_keys}
@@ -274,7 +282,7 @@ def _split_by_settings_varied_on_same_data(runs: list[_TrainingRun]) -> list[_Me
     return list(group_by(runs, varied_settings).values())
 
 
-def _group_by_data_and_calibration(runs: list[_TrainingRun]) -> list[list[_TrainingRun]]:
+def _group_by_training_data(runs: list[_TrainingRun]) -> list[list[_TrainingRun]]:
     """Group the runs that have the same data and the same limit on calibration trials.
 
     Calibration trials are training trials from the tested subject.
@@ -282,80 +290,81 @@ def _group_by_data_and_calibration(runs: list[_TrainingRun]) -> list[list[_Train
     return list(group_by(runs, lambda run: (run.data_id, run.calibration_limit)).values())
 
 
-def _split_by_given_name(methods: list[_Method]) -> list[_Method]:
-    """Split any method (a list of training runs) whose runs on the same data have different names.
+def _split_by_given_name(groups: list[_RunGroup]) -> list[_RunGroup]:
+    """Split any group of training runs whose runs on the same data were given different names.
 
-    For example, if the user named two runs "A" and "B", they become two methods, although their
+    For example, if the user named two runs "A" and "B", they go into two groups, although their
     settings and their data are the same.
     """
-    new_methods: list[_Method] = []
-    for method in methods:
-        named_runs = [run for run in method if run.given_name]
+    new_groups: list[_RunGroup] = []
+    for group in groups:
+        named_runs = [run for run in group if run.given_name]
         has_different_names = any(
             len({run.given_name for run in same_data}) > 1
-            for same_data in _group_by_data_and_calibration(named_runs)
+            for same_data in _group_by_training_data(named_runs)
         )
         if has_different_names:
-            new_methods += group_by(method, lambda run: run.given_name).values()
+            new_groups += group_by(group, lambda run: run.given_name).values()
         else:
-            new_methods.append(method)
-    return new_methods
+            new_groups.append(group)
+    return new_groups
 
 
-def _merge_by_given_name(methods: list[_Method], all_runs: list[_TrainingRun]) -> list[_Method]:
-    """Merge methods (lists of training runs) that have the same model and the same name.
+def _merge_by_given_name(groups: list[_RunGroup], all_runs: list[_TrainingRun]) -> list[_RunGroup]:
+    """Merge groups of training runs that have the same model, and the same name from the user.
 
-    For example, two runs that the user named "Mine" become one method, although each data set used
-    another learning rate. Methods that were run on the same data stay separate. A merged method
-    lists its runs in the order of `all_runs`.
+    For example, the user tunes the learning rate separately for two data sets, and names both runs
+    "Mine". The two runs then go into one group. Groups that were run on the same data stay
+    separate. A merged group lists its runs in the order of `all_runs`.
     """
     named_runs = [run for run in all_runs if run.given_name]
     by_name_and_model = group_by(named_runs, lambda run: (run.given_name, run.settings["model"]))
     for same_name in by_name_and_model.values():
-        to_merge = [method for method in methods if any(run in method for run in same_name)]
+        to_merge = [group for group in groups if any(run in group for run in same_name)]
         if not _any_share_data(to_merge):
             merged = sorted(chain.from_iterable(to_merge), key=all_runs.index)
-            others = [method for method in methods if method not in to_merge]
-            methods = [*others, merged]
-    return methods
+            others = [group for group in groups if group not in to_merge]
+            groups = [*others, merged]
+    return groups
 
 
-def _any_share_data(methods: list[_Method]) -> bool:
-    """Return whether any two of these methods (lists of training runs) ran on the same data."""
-    data_ids_by_method = [{run.data_id for run in method} for method in methods]
-    return any(first & second for first, second in combinations(data_ids_by_method, 2))
+def _any_share_data(groups: list[_RunGroup]) -> bool:
+    """Return whether any two of these groups of training runs have runs on the same data."""
+    data_ids_by_group = [{run.data_id for run in group} for group in groups]
+    return any(first & second for first, second in combinations(data_ids_by_group, 2))
 
 
-def _split_by_predictions(methods: list[_Method]) -> list[_Method]:
-    """Split any method (a list of training runs) whose repeated runs made different predictions.
+def _split_by_predictions(groups: list[_RunGroup]) -> list[_RunGroup]:
+    """Split any group in which training runs with the same data and seeds predicted differently.
 
     Such runs must differ in something that their settings do not show.
     """
-    new_methods: list[_Method] = []
-    for method in methods:
-        variant_of = _number_prediction_variants(method)
-        new_methods += group_by(method, variant_of.get).values()
-    return new_methods
+    new_groups: list[_RunGroup] = []
+    for group in groups:
+        prediction_id_of = _assign_prediction_ids(group)
+        new_groups += group_by(group, prediction_id_of.get).values()
+    return new_groups
 
 
-def _number_prediction_variants(runs: list[_TrainingRun]) -> dict[_TrainingRun, int]:
-    """Return a number for each training run that tells apart repeats with different predictions.
+def _assign_prediction_ids(runs: list[_TrainingRun]) -> dict[_TrainingRun, int]:
+    """Give each training run an id, so that repeats with different predictions get different ids.
 
-    Repeats have the same test trials, limit on calibration trials, and seeds. For example, three
-    repeats get 0, 1 and 0 if only the second predicted differently. A run with no repeat gets 0.
+    Repeats are runs with the same seeds, test trials and limit on calibration trials. For example,
+    three repeats get 0, 1 and 0 if only the second predicted differently. A run with no repeat
+    gets 0.
     """
 
     def conditions(run: _TrainingRun) -> Hashable:
         seeds = frozenset(run.result.run.about["seeds"])
         return run.test_trials_id, run.calibration_limit, seeds
 
-    variant_of = {}
+    prediction_id_of = {}
     for repeats in group_by(runs, conditions).values():
         by_predictions = group_by(repeats, _hash_predictions)
-        for variant, agreeing_runs in enumerate(by_predictions.values()):
+        for prediction_id, agreeing_runs in enumerate(by_predictions.values()):
             for run in agreeing_runs:
-                variant_of[run] = variant
-    return variant_of
+                prediction_id_of[run] = prediction_id
+    return prediction_id_of
 
 
 def _hash_predictions(run: _TrainingRun) -> int:
@@ -364,20 +373,20 @@ def _hash_predictions(run: _TrainingRun) -> int:
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
 
-def _name_methods(methods: list[_Method]) -> list[str]:
-    """Return a unique name for each method (a list of training runs).
+def _name_methods(groups: list[_RunGroup]) -> list[str]:
+    """Return a unique name for each group of training runs, to show as its decoding method.
 
     The name comes from the names that the user gave to the runs, and from their settings.
     """
     given_names = []
-    for method in methods:
-        distinct_names = dict.fromkeys(run.given_name for run in method if run.given_name)
+    for group in groups:
+        distinct_names = dict.fromkeys(run.given_name for run in group if run.given_name)
         given_names.append(" / ".join(distinct_names))
-    settings = [method[0].settings for method in methods]
+    settings = [group[0].settings for group in groups]
     return number_duplicates(naming.method_names(settings, given_names))
 
 
-def _notes_on_mixed_settings(runs_by_method: dict[str, _Method]) -> list[str]:
+def _notes_on_mixed_settings(runs_by_method: dict[str, _RunGroup]) -> list[str]:
     """Return a note for each method whose training runs differ in their settings."""
     notes = []
     for name, runs in runs_by_method.items():
@@ -388,19 +397,19 @@ def _notes_on_mixed_settings(runs_by_method: dict[str, _Method]) -> list[str]:
             keys += _differing_keys(same_data)
         if keys:
             notes.append(
-                f"{name} counts as one method, although its training runs differ in "
+                f"The training runs of '{name}' count as one method, although they differ in "
                 f"{format_list(dict.fromkeys(keys), 5)}."
             )
     return notes
 
 
-def _notes_on_equal_settings(runs_by_method: dict[str, _Method]) -> list[str]:
+def _notes_on_equal_settings(runs_by_method: dict[str, _RunGroup]) -> list[str]:
     """Return a note for each set of methods that are shown separately despite equal settings."""
     names_by_settings = group_by(
         runs_by_method, lambda name: naming.settings_key(runs_by_method[name][0].settings)
     )
     return [
-        f"{format_list(names, 4)} have the same settings, but are shown as separate methods. "
+        f"The {list_names('method', names)} have the same settings, but are shown separately. "
         "Either their training runs were given different names, or the runs made different "
         "predictions with the same seeds."
         for names in names_by_settings.values()

@@ -13,12 +13,11 @@ from mi_lightning.analysis.compare.cautions import (
     caution_on_chance_level_win,
     cautions_on_too_few_subjects,
 )
-from mi_lightning.analysis.compare.comparison import p_equals
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.study import ComparedDataset
+from mi_lightning.analysis.compare.wording import format_p, join_with_and, list_names
 from mi_lightning.analysis.table_formats import counted, percent
 from mi_lightning.config.naming import group_by
-from mi_lightning.errors import format_list
 from mi_lightning.runs.folder import with_caution_marks
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
@@ -63,15 +62,16 @@ class OverallComparison:
     def accuracy(self) -> dict[str, np.ndarray]:
         """Each method's accuracy as (data set, person). NaN means the person was not tested.
 
-        A person has one column even if they are in several data sets. That happens when, for
-        example, the same recordings are split in two ways.
+        A person has one column even if they are in several data sets. For example, one lab's files
+        count as two data sets if they are split into folds in two ways.
         """
         column_of_person: dict[tuple[int, str], int] = {}
         entries = []
         for row, dataset in enumerate(self.datasets):
             for method, result in dataset.results_to_compare.items():
                 for subject, score in result.all_scores["accuracy"].items():
-                    # Subject 1 of other recordings is another person.
+                    # Subject 1 of one lab's files is not subject 1 of another lab's files.
+                    # `recordings_id` tells such collections of files apart.
                     person = dataset.recordings_id, subject
                     column = column_of_person.setdefault(person, len(column_of_person))
                     entries.append((method, row, column, score))
@@ -153,12 +153,12 @@ class OverallComparison:
         return sorted(wins, key=lambda win: (rank[win.winner], rank[win.loser]))
 
     def label(self, method: str) -> str:
-        """Return the method's name with any warning words in brackets, as in "svm [simulated]".
+        """Return the method's name with any words of caution in brackets, as in "svm [simulated]".
 
         [simulated] is omitted if all data sets are simulated, because the report's first sentence
         then says so.
         """
-        marks = [mark for result in self.results[method] for mark in result.all_warning_marks]
+        marks = [mark for result in self.results[method] for mark in result.all_caution_marks]
         if self.is_simulated:
             marks = [mark for mark in marks if mark != "simulated"]
         return with_caution_marks(method, list(dict.fromkeys(marks)))
@@ -166,7 +166,7 @@ class OverallComparison:
     @cached_property
     def is_simulated(self) -> bool:
         """Whether every data set is simulated."""
-        # A result on simulated data has "simulated" among its warning words.
+        # A result on simulated data has "simulated" among its words of caution.
         return all("simulated" in dataset.results[0].caution_marks for dataset in self.datasets)
 
     @property
@@ -201,9 +201,9 @@ class OverallComparison:
     def cautions(self) -> list[str]:
         """The warnings that must be shown with the report's conclusion."""
         notes = [
-            f"The test favours {self.label(win.winner)}, but the means disagree: the mean of "
-            f"{self.label(win.winner)} is {percent(-win.difference)} points below that of "
-            f"{self.label(win.loser)}. The test uses ranks, so a few extreme scores affect it "
+            f"The statistical test favours the method '{self.label(win.winner)}', although its "
+            f"mean accuracy is {percent(-win.difference)} points below that of "
+            f"'{self.label(win.loser)}'. The test uses ranks, so a few extreme scores affect it "
             "less than they affect the mean."
             for win in self.wins
             if win.difference <= 0 and len(self.comparable_pairs) > 1
@@ -218,19 +218,21 @@ class OverallComparison:
         for datasets in group_by(self.datasets, lambda dataset: dataset.recordings_id).values():
             subjects = [subject for dataset in datasets for subject in dataset.subjects]
             if len(set(subjects)) < len(subjects):
+                names = [dataset.name for dataset in datasets]
                 notes.append(
-                    f"{format_list((dataset.name for dataset in datasets), 4)} come from the same "
-                    "recordings. A person who is in several of these data sets counts once: the "
-                    "difference in accuracy between two methods is averaged over that person's "
-                    "data sets before it is tested."
+                    f"The {list_names('data set', names)} come from the same recordings. A person "
+                    "who is in several of these data sets counts once: the difference in accuracy "
+                    "between two methods is averaged over that person's data sets before it is "
+                    "tested."
                 )
         incomplete = [
             method for method, results in self.results.items() if len(results) < len(self.datasets)
         ]
         if incomplete and len(self.results) > 1:
             notes.append(
-                f"Some methods are not compared on every data set: {format_list(incomplete, 4)}. "
-                "Each pair of methods is tested on the data sets that both were run on."
+                "The comparison does not cover every data set for the "
+                f"{list_names('method', incomplete)}. Each pair of methods is tested on the data "
+                "sets that both were run on."
             )
         return notes
 
@@ -245,8 +247,9 @@ class OverallComparison:
         accuracies = st.mean_by_person(self.accuracy[method])
         n_above = sum(result.versus_chance.exceeded for result in results)
         return (
-            f"{self._describe_scope(len(results), len(accuracies))}, {self.label(method)} averages "
-            f"{accuracies.mean():.1%}, and is clearly above chance in {n_above} of the data sets."
+            f"{self._describe_scope(len(results), len(accuracies))}, the method "
+            f"'{self.label(method)}' has a mean accuracy of {accuracies.mean():.1%}. It is clearly "
+            f"above chance on {n_above} of the {len(results)} data sets."
         )
 
     def _describe_one_pair(self) -> str:
@@ -255,17 +258,18 @@ class OverallComparison:
         a, b = (row.a, row.b) if row.difference >= 0 else (row.b, row.a)
         differences = self.difference_per_subject(a, b)
         mean_difference = (
-            f"{self.label(a)} is {percent(differences.mean())} points above {self.label(b)}"
+            f"the method '{self.label(a)}' is {percent(differences.mean())} points above "
+            f"'{self.label(b)}'"
         )
         if len(differences) < 2:
             return f"{mean_difference}; one person is too few for the overall test"
         low, high = map(percent, st.t_interval(differences, low=-1, high=1))
         judgement = "significant" if row.p < st.ALPHA else "not significant"
-        test = f"{judgement} (Wilcoxon signed-rank test, {p_equals(row.p)})"
+        test = f"{judgement} (Wilcoxon signed-rank test, {format_p(row.p)})"
         if st.rank_direction(differences) < 0:
             return (
                 f"{mean_difference} on average, but the test, which uses ranks, favours "
-                f"{self.label(b)}; the test's result is {test}"
+                f"'{self.label(b)}'; the test's result is {test}"
             )
         return f"{mean_difference} (95% interval {low} to {high}); the difference is {test}"
 
@@ -273,24 +277,22 @@ class OverallComparison:
         """List the significant wins, or say that there are none."""
         test = "Wilcoxon signed-rank tests with Holm's correction"
         if not self.wins:
-            smallest = self.tests["p_holm"].min()
-            detail = "" if np.isnan(smallest) else f", smallest {p_equals(smallest)}"
+            smallest_p = self.tests["p_holm"].min()
+            detail = "" if np.isnan(smallest_p) else f", smallest {format_p(smallest_p)}"
             finding = f"no pair of methods differs significantly ({test}{detail})"
-            if not self.comparable_pairs["difference"].any():
+            all_methods_tie = (self.comparable_pairs["difference"] == 0).all()
+            if all_methods_tie:
                 return finding
-            return f"{self.label(self.ranked[0])} leads on average, but {finding}"
+            return f"the method '{self.label(self.ranked[0])}' leads on average, but {finding}"
         claims = []
         for winner, wins in group_by(self.wins, lambda win: win.winner).items():
-            losers = [
-                f"{self.label(w.loser)} ({percent(w.difference, '+.1f')} points)" for w in wins
-            ]
-            beaten = " and ".join(losers) if len(losers) == 2 else format_list(losers, 4)
-            claims.append(f"{self.label(winner)} beats {beaten}")
+            losers = [f"'{self.label(win.loser)}' ({_describe_margin(win)})" for win in wins]
+            claims.append(f"'{self.label(winner)}' beats {join_with_and(losers)}")
         if len(claims) > _MAX_NAMED_WINNERS:
-            claims[_MAX_NAMED_WINNERS:] = ["overall.csv lists the other wins"]
+            claims = [*claims[:_MAX_NAMED_WINNERS], "overall.csv lists the other wins"]
         elif len(self.wins) < len(self.comparable_pairs):
             claims.append("no other pair differs significantly")
-        return f"{'; '.join(claims)} ({test})"
+        return f"the method {'; '.join(claims)} ({test})"
 
     def _chance_level_cautions(self) -> list[str]:
         """Return a warning for each winning method that is near chance on some data set.
@@ -301,7 +303,7 @@ class OverallComparison:
         sentences = []
         for winner in winners:
             for result in self.results[winner]:
-                caution = caution_on_chance_level_win(result, f" on {result.dataset}")
+                caution = caution_on_chance_level_win(result, result.dataset)
                 if caution:
                     sentences.append(caution)
                     break
@@ -319,6 +321,21 @@ class OverallComparison:
         if sum((a.balanced_accuracy - b.balanced_accuracy).sum() for a, b in pairs) > 0:
             return []
         return [
-            f"Balanced accuracy does not confirm the win of {win.winner} over {win.loser}. The "
-            "winner may only predict the most common class more often."
+            f"Balanced accuracy does not confirm the win of '{win.winner}' over '{win.loser}'. The "
+            "winner may just predict the most common class more often."
         ]
+
+
+def _describe_margin(win: Win) -> str:
+    """Say by how much one method beats another, as in "by 2.5 points".
+
+    Wilcoxon's test uses ranks, so its winner need not have the higher mean accuracy.
+    """
+    if win.difference > 0:
+        return f"by {percent(win.difference)} points"
+    if win.difference == 0:
+        return "only in the rank test: their mean accuracies are equal"
+    return (
+        f"only in the rank test: '{win.loser}' is {percent(-win.difference)} points higher in mean "
+        "accuracy"
+    )

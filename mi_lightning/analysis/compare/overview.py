@@ -12,6 +12,7 @@ from mi_lightning.analysis.compare.forest import plot_paired_differences
 from mi_lightning.analysis.compare.overall import OverallComparison
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import ComparedDataset, Study
+from mi_lightning.analysis.compare.wording import list_names
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import ReportTable, counted, interval, p_value, percent
 from mi_lightning.config.naming import group_by
@@ -30,10 +31,10 @@ class Overview:
 
     @cached_property
     def overall(self) -> OverallComparison:
-        """The statistical tests over all data sets that have results to compare.
+        """The statistical tests that compare the methods over all data sets.
 
-        A data set has none if all its results only serve as points in the plot of accuracy against
-        the number of training trials from the tested person.
+        No test uses the results that are only points in the plot of accuracy against training size.
+        A data set that has no other results is left out.
         """
         return OverallComparison(
             [dataset for dataset in self.study.datasets if dataset.results_to_compare]
@@ -65,8 +66,9 @@ class Overview:
     def conclusion(self) -> str:
         """The report's conclusion, in a few sentences.
 
-        It first describes any curves of accuracy against the number of training trials from the
-        tested person. It then gives the outcome of the statistical tests between the methods.
+        The runs may vary the number of calibration trials (training trials from the tested person).
+        If so, the conclusion first says how accuracy changes with that number. It then gives the
+        outcome of the statistical tests between the methods.
         """
         sentences = []
         if self.datasets_with_calibration_curves:
@@ -95,12 +97,15 @@ class Overview:
 
     @property
     def parts(self) -> list[ReportTable | Plot]:
-        """The tables and the figures, in the order in which the page shows them."""
-        parts: list[ReportTable | Plot] = [*self.tables]
-        if (
-            self.datasets_with_calibration_curves
-        ):  # Accuracy against the training trials of the tested person.
-            parts.insert(0, curves.plot_curves(self.datasets_with_calibration_curves))
+        """The tables and the figures, in the order in which the page shows them.
+
+        Calibration here means training on trials from the tested person. A calibration curve shows
+        how accuracy changes with the number of those trials.
+        """
+        parts: list[ReportTable | Plot] = []
+        if self.datasets_with_calibration_curves:
+            parts.append(curves.plot_curves(self.datasets_with_calibration_curves))
+        parts += self.tables
         if len(self.overall.comparable_pairs):
             parts.append(plot_paired_differences(self.overall))
         return parts
@@ -118,7 +123,8 @@ class Overview:
         notes = []
         for note, names in dataset_names_by_note.items():
             applies_to_all = len(names) == len(self.study.datasets)
-            notes.append(note if applies_to_all else f"{format_list(names, 3)}: {note}")
+            prefix = "" if applies_to_all else f"On the {list_names('data set', names, most=3)}: "
+            notes.append(prefix + note)
         has_tests_across_datasets = len(self.overall.datasets) > 1
         if has_tests_across_datasets:
             notes += self.overall.cautions + self._caution_on_unequal_calibration()
@@ -159,9 +165,10 @@ class Overview:
         header = ["A", "B", "Data sets", "Subjects", "Mean difference", "95% t", "p", "Holm"]
         caption = (
             "Two-sided Wilcoxon signed-rank tests on the subjects of all data sets. The "
-            "difference is the accuracy of A minus that of B, in percentage points. '95% t' is "
-            "its confidence interval, from the t distribution. 'Holm' is p after Holm's "
-            "correction. A person who is in several data sets counts once."
+            "difference is the accuracy of A minus that of B, in percentage points. The column "
+            "'95% t' is its 95% confidence interval. That interval comes from the t distribution, "
+            "and not from the Wilcoxon test. The column 'Holm' is p after Holm's correction. A "
+            "person who is in several data sets counts once."
         )
         return ReportTable(
             "overall", "Paired tests over all data sets", caption, header, rows, n_text_columns=2
@@ -170,15 +177,21 @@ class Overview:
     def _cautions_on(self, dataset: ComparedDataset) -> list[str]:
         """Return the cautions for one data set, without repeats."""
         notes = _caution_on_different_subjects(dataset)
-        is_only_tested_dataset = len(self.overall.datasets) == 1 and dataset.results_to_compare
-        if is_only_tested_dataset and self.has_methods_table:
-            # The report's conclusion then comes from this data set's statistical tests.
+        if self._conclusion_rests_on(dataset):
             notes += dataset.comparison.cautions
         notes += cautions_on_scores(dataset.results)
-        # Calibration curves vary the number of training trials on purpose, so that is not unfair.
+        # Calibration is training on trials from the tested person. Unequal numbers of those trials
+        # are not unfair if the report plots accuracy against that number.
         check_calibration = not dataset.has_calibration_curves
         notes += cautions_on_fairness(dataset.results, check_calibration)
         return list(dict.fromkeys(notes))
+
+    def _conclusion_rests_on(self, dataset: ComparedDataset) -> bool:
+        """Return whether the report's conclusion comes from statistical tests on `dataset` alone.
+
+        The conclusion reports statistical tests only if the report has a table of the methods.
+        """
+        return self.has_methods_table and self.overall.datasets == [dataset]
 
     def _methods_table(self) -> ReportTable:
         """Tabulate the accuracies with a row per method, best first, and a column per data set."""
@@ -208,7 +221,7 @@ def _caution_on_different_subjects(dataset: ComparedDataset) -> list[str]:
         return []
     by_count = group_by(dataset.results, lambda result: len(result.all_scores))
     counts = "; ".join(
-        f"{count} for {format_list(dict.fromkeys(result.method for result in results), 3)}"
+        f"{count} for the {list_names('method', [result.method for result in results], most=3)}"
         for count, results in by_count.items()
     )
     return [

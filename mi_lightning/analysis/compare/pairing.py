@@ -39,19 +39,34 @@ def why_not_paired(a: Result, b: Result) -> str | None:
 
 
 def differ_only_in_subjects(a: Result, b: Result) -> bool:
-    """Return whether two runs have the same data and splits, except for their choice of subjects.
+    """Return whether two runs chose different subjects, but are equal in all else about their data.
 
-    The caller must already know that the two runs come from the same recordings.
+    For example, both runs cut and split PhysioNet's trials in the same way, but one uses subjects 1
+    to 9 and the other subjects 1 to 5. The caller must already know that both runs read the same
+    collection of recordings.
     """
-    if _data_hash(a) == _data_hash(b):
-        return False  # The runs loaded identical data, so not even their subjects differ.
-    if _data_settings_key(a) != _data_settings_key(b):
+    loaded_identical_trials = _data_hash(a) == _data_hash(b)
+    if loaded_identical_trials:
+        return False  # Not even their subjects differ.
+    if not _have_same_data_settings(a, b):
         return False
-    subjects_a, subjects_b = set(a.all_scores.index), set(b.all_scores.index)
-    if subjects_a == subjects_b and task_settings(a.settings) == task_settings(b.settings):
-        return False  # Equal settings gave different data, so the files have changed.
-    shared_subjects = subjects_a & subjects_b
-    # If a protocol trains across subjects, its folds' names depend on which subjects the run has.
+    if _asked_for_same_trials(a, b):
+        # They asked for the same trials, but loaded different ones. So the files must have changed.
+        return False
+    return _split_shared_subjects_alike(a, b)
+
+
+def _asked_for_same_trials(a: Result, b: Result) -> bool:
+    """Return whether two runs have the same subjects, data settings and settings for splitting."""
+    have_same_subjects = set(a.all_scores.index) == set(b.all_scores.index)
+    return have_same_subjects and task_settings(a.settings) == task_settings(b.settings)
+
+
+def _split_shared_subjects_alike(a: Result, b: Result) -> bool:
+    """Return whether two runs split their common subjects into training and test trials alike."""
+    shared_subjects = set(a.all_scores.index) & set(b.all_scores.index)
+    # Normally, a trial must be tested by the same fold in both runs. But a protocol that trains
+    # across subjects makes its folds from the run's list of subjects, so the folds may not match.
     with_fold = a.settings["protocol"]["name"] not in ACROSS_SUBJECTS
     trials_a = _tested_trials_of(a, shared_subjects, with_fold)
     trials_b = _tested_trials_of(b, shared_subjects, with_fold)
@@ -72,10 +87,10 @@ def _tested_trials_of(result: Result, subjects: set[str], with_fold: bool) -> se
 
 
 def assign_recordings_ids(results: list[Result]) -> dict[Result, int]:
-    """Return a number for each run. Runs that come from the same recordings get the same number.
+    """Give each run a number for the collection of recordings that it read, such as PhysioNet.
 
-    Recordings are the same if the runs loaded identical data, the same public data set, or the same
-    place on disk. In runs with the same number, subjects with the same name are the same person.
+    Two runs get the same number if they loaded identical data, the same public data set, or the
+    same place on disk. In runs with the same number, subjects with the same name are one person.
     """
     is_linked = [
         [_data_hash(a) == _data_hash(b) or _have_same_data_origin(a, b) for b in results]
@@ -114,16 +129,21 @@ def _data_hash(result: Result) -> str:
     return result.run.about["data"]["digest"]
 
 
-def _data_settings_key(result: Result) -> frozenset[tuple[str, str]]:
-    """Return a hashable form of the data settings, without the subjects and the path."""
-    settings = task_settings(result.settings)
-    return settings_key(
-        {
-            k: v
-            for k, v in settings.items()
-            if k.startswith("data.") and k not in _SUBJECT_AND_PATH_KEYS
+def _have_same_data_settings(a: Result, b: Result) -> bool:
+    """Return whether two runs agree in the `data.*` settings that define the decoding task.
+
+    An example is `data.events`. The choice of subjects and the path of the files may differ.
+    """
+
+    def data_settings(result: Result) -> frozenset[tuple[str, str]]:
+        kept = {
+            key: value
+            for key, value in task_settings(result.settings).items()
+            if key.startswith("data.") and key not in _SUBJECT_AND_PATH_KEYS
         }
-    )
+        return settings_key(kept)
+
+    return data_settings(a) == data_settings(b)
 
 
 def _describe_split_difference(a: Result, b: Result, have_same_test_trials: bool) -> str | None:
@@ -147,8 +167,8 @@ def _train_on_same_sessions(a: Result, b: Result) -> bool:
         return True
     if sessions_a and sessions_b:
         return False
-    # One run lists no sessions, so it trains on every session that it does not test. The other
-    # run's list covers those same sessions only if it gives equally many trials.
+    # One run names no sessions, so it trains on every session that it does not test. The other run
+    # names its sessions. If both runs trained on equally many trials, it named all of those.
     return _training_sizes(a) == _training_sizes(b)
 
 

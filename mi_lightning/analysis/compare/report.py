@@ -175,19 +175,19 @@ def _dataset_sections(
     comparison = dataset.comparison
     number = study.datasets.index(dataset) + 1
     has_figures = number <= _MAX_SETS_DRAWN
-    parts = _tables(comparison)
+    # A part is a table or a figure. None stands for one that does not apply.
+    parts_by_topic = _tables(comparison)
     if has_figures:
         # A panel shows one run. Drawing is slow, so more data sets get fewer panels each.
         n_drawn = min(len(study.datasets), _MAX_SETS_DRAWN)
         n_panels = min(_MAX_PANELS_PER_FIGURE, _MAX_PANELS_OVER_DATASETS // n_drawn)
-        for title, plots in _figures(comparison, costs, n_panels).items():
-            parts[title] = [*parts.get(title, []), *plots]
+        for topic, plots in _figures(comparison, costs, n_panels).items():
+            parts_by_topic.setdefault(topic, []).extend(plots)
     if len(study.datasets) == 1:
-        for title, section_parts in parts.items():
-            if any(section_parts):
-                yield ReportSection(
-                    title, "", [], list(filter(None, section_parts)), kind=_COLLAPSED
-                )
+        for topic, parts in parts_by_topic.items():
+            if any(parts):
+                shown = [part for part in parts if part]
+                yield ReportSection(title=topic, parts=shown, kind=_COLLAPSED)
         return
     notes = comparison.cautions
     if not has_figures:
@@ -196,13 +196,15 @@ def _dataset_sections(
             "own. To see the figures of this data set, run `compare` with only this data set's "
             "runs."
         )
-    all_parts = [part for section_parts in parts.values() for part in section_parts if part]
-    named = [replace(part, name=f"{part.name}-{number}") for part in all_parts]
+    # A part's name is also its file's name, so it gets the data set's number to stay unique.
+    numbered_parts = []
+    for parts in parts_by_topic.values():
+        numbered_parts += [replace(part, name=f"{part.name}-{number}") for part in parts if part]
     yield ReportSection(
-        f"{number}. Result: {dataset.description}",
-        comparison.conclusion,
-        notes,
-        named,
+        title=f"{number}. Result: {dataset.description}",
+        summary=comparison.conclusion,
+        notes=notes,
+        parts=numbered_parts,
         kind=_COLLAPSED,
     )
 
@@ -282,7 +284,7 @@ def _explain_separate_datasets(study: Study) -> Iterator[str]:
     for a, b in combinations(study.datasets, 2):
         if a is study.datasets[0] or len(study.datasets) <= 4:
             reason = why_not_paired(a.results[0], b.results[0])
-            yield f"{a.name} and {b.name} are separate data sets: {reason}."
+            yield f"The data sets '{a.name}' and '{b.name}' are kept separate: {reason}."
 
 
 def _measure_costs(study: Study, trust_code: bool) -> tuple[Costs, list[str]]:
@@ -300,8 +302,9 @@ def _measure_costs(study: Study, trust_code: bool) -> tuple[Costs, list[str]]:
         except UserError as error:
             label = study.full_label(result)
             notes.append(
-                f"The FLOPs (operation count), latency and memory of {label} were not measured, so "
-                f"the report omits them. The scores are not affected. The reason is: {error}"
+                f"The FLOPs (operation count), latency and memory of the method '{label}' were not "
+                "measured, so the report omits them. The scores are not affected. The reason is: "
+                f"{error}"
             )
     return costs, notes
 
@@ -316,9 +319,9 @@ def _score_rows(result: MethodResult) -> pd.DataFrame:
         result = replace(result, subjects=None)  # None stands for all subjects.
     table = result.scores.join(result.chance).reset_index()
     table.insert(0, "run", result.name)
-    # Each warning word that a score can have, such as "simulated", gets a column of True or False.
-    for warning_word in (*_MARK_EXPLANATIONS, "optimistic", "confounded"):
-        table[warning_word] = warning_word in result.caution_marks
+    # Each word of caution that a score can have gets a column of True or False.
+    for mark in ("simulated", "adaptive", "transductive", "optimistic", "confounded"):
+        table[mark] = mark in result.caution_marks
     return table.assign(
         method=result.method,
         dataset=result.dataset,

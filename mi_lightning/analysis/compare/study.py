@@ -15,11 +15,11 @@ from mi_lightning.analysis.compare.pairing import (
     differ_only_in_subjects,
     group_paired_runs,
 )
+from mi_lightning.analysis.compare.wording import list_names
 from mi_lightning.analysis.results import Result, make_names_unique, number_duplicates
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config.data import dataset_name
 from mi_lightning.config.naming import FlatSettings, distinguishing_words, group_by, task_settings
-from mi_lightning.errors import format_list
 from mi_lightning.runs.folder import Run
 
 
@@ -43,10 +43,10 @@ class ComparedDataset:
 
     @property
     def has_calibration_curves(self) -> bool:
-        """Whether the report plots this data set's accuracy against the calibration trials.
+        """Whether the report plots this data set's accuracy against the amount of calibration.
 
-        Calibration trials are training trials from the tested subject. Each result with a limit on
-        their number is then one point of a curve.
+        Calibration here means training on trials from the tested subject. For example, runs with 8,
+        16 and 32 such trials are three points of one curve.
         """
         return any(result.is_curve_point for result in self.results)
 
@@ -108,20 +108,27 @@ def make_study(runs: list[Run]) -> Study:
 
     Runs that have the same settings apart from their seeds are combined into one result. Data sets
     and methods keep the order of `runs`.
+
+    For example, take EEGNet with two seeds on PhysioNet's subjects 1 to 9, and an SVM on subjects 1
+    to 5. These three runs give one data set with two results, which are shown on subjects 1 to 5.
     """
     results = [Result(run, run.name) for run in runs]
-
-    # Find the runs that tested the same trials. Then find those groups that have the same data.
+    # Runs that read the same collection of recordings, such as PhysioNet, get the same id.
     recordings_id_of = assign_recordings_ids(results)
-    groups_by_data = _collect_groups_by_data(group_paired_runs(results), recordings_id_of)
-    method_name_of, notes = find_methods(groups_by_data)
 
-    # Groups with the same data become one data set of the report, if their subjects allow it.
+    # 1. Group the runs with identical test trials. In the example: [EEGNet, EEGNet] and [SVM].
+    groups = group_paired_runs(results)
+    # 2. Put groups in one list if only their subjects differ, as with the example's two groups.
+    groups_by_data = _collect_groups_by_data(groups, recordings_id_of)
+    # 3. Decide which runs are the same method, over all the data.
+    method_name_of, notes = find_methods(groups_by_data)
+    # 4. Join each method's seeds. Then make one data set of groups with enough subjects in common.
     results_by_dataset = []
-    for groups in groups_by_data:
-        with_seeds_joined = [join_seeds(group, method_name_of) for group in groups]
+    for groups_on_same_data in groups_by_data:
+        with_seeds_joined = [join_seeds(group, method_name_of) for group in groups_on_same_data]
         results_by_dataset += _merge_groups_with_shared_subjects(with_seeds_joined)
 
+    # 5. Restore the user's order, and name the data sets.
     def position_in_runs(result: MethodResult) -> int:
         return results.index(result.run_results[0])
 
@@ -150,33 +157,34 @@ def _notes_on_joined_seeds(datasets: list[ComparedDataset]) -> list[str]:
     if not methods:
         return []
     return [
-        f"Several training runs of {format_list(dict.fromkeys(methods), 4)} have the same "
-        "settings apart from their seeds, so their scores are averaged as one method. Each "
-        "seed counts once, even if several runs used it."
+        f"For the {list_names('method', methods)}, several training runs have the same settings "
+        "apart from their seeds, so their scores are averaged. Each seed counts once: if two of "
+        "these runs used the same seed, only the first run's result for that seed is used."
     ]
 
 
 def _collect_groups_by_data(
     groups: list[PairedRuns], recordings_id_of: dict[Result, int]
 ) -> list[list[PairedRuns]]:
-    """Collect the groups of training runs that differ only in which subjects they used.
+    """Sort groups of training runs into lists, within which the groups differ only in subjects.
 
-    For example, a group on subjects 1 to 9 and a group on subjects 1 to 5 of the same recordings
-    go into one list.
+    For example, A and B are groups of runs on PhysioNet, with subjects 1 to 9 and 1 to 5. C is a
+    group on other recordings. Then [A, B, C] gives [[A, B], [C]].
 
     Args:
-        groups: Groups of runs. The runs of one group tested the same trials.
+        groups: Each group is a list of runs that tested exactly the same trials.
         recordings_id_of: A number for each run. Runs on the same recordings have the same number.
     """
 
-    def have_same_data(a: Result, b: Result) -> bool:
+    def belong_together(group_a: PairedRuns, group_b: PairedRuns) -> bool:
+        a, b = group_a[0], group_b[0]  # Any run can stand for its group.
         return recordings_id_of[a] == recordings_id_of[b] and differ_only_in_subjects(a, b)
 
     groups_by_data: list[list[PairedRuns]] = []
     for group in groups:
-        for collected in groups_by_data:
-            if all(have_same_data(other[0], group[0]) for other in collected):
-                collected.append(group)
+        for groups_on_same_data in groups_by_data:
+            if all(belong_together(other, group) for other in groups_on_same_data):
+                groups_on_same_data.append(group)
                 break
         else:
             groups_by_data.append([group])
@@ -188,8 +196,8 @@ def _merge_groups_with_shared_subjects(
 ) -> list[list[MethodResult]]:
     """Merge groups of results that can be compared on the subjects that they have in common.
 
-    The groups differ only in their subjects. Each list that is returned is one data set of the
-    report.
+    Each group has the results of one or more methods on one set of subjects. All groups use the
+    same recordings and splits. Each list that is returned is one data set of the report.
 
     For example, method A on subjects 1 to 9 is merged with method B on subjects 1 to 5. It is not
     merged with method A on subjects 1 to 5, because a table has only one cell for each method and
@@ -198,7 +206,7 @@ def _merge_groups_with_shared_subjects(
     results_by_dataset: list[list[MethodResult]] = []
     for group in groups:
         for dataset_results in results_by_dataset:
-            if _can_be_one_dataset(dataset_results + group):
+            if _can_share_a_table(dataset_results + group):
                 dataset_results.extend(group)
                 break
         else:
@@ -206,11 +214,11 @@ def _merge_groups_with_shared_subjects(
     return results_by_dataset
 
 
-def _can_be_one_dataset(results: list[MethodResult]) -> bool:
-    """Return whether these results have no duplicates, and enough common subjects to be compared.
+def _can_share_a_table(results: list[MethodResult]) -> bool:
+    """Return whether these results can be shown and compared in one table of the report.
 
-    Duplicates have the same method and the same number of calibration trials (training trials from
-    the tested subject).
+    They need enough subjects in common. And each result needs a cell of its own, so no two may have
+    the same method and number of calibration trials (training trials from the tested subject).
     """
     distinct = {(result.method, result.calibration_trials) for result in results}
     if len(distinct) < len(results):
@@ -231,12 +239,12 @@ def _shared_subjects(results: list[MethodResult]) -> list[str]:
 def _make_dataset(name: str, recordings_id: int, results: list[MethodResult]) -> ComparedDataset:
     """Build one data set of the report, with its results limited to their common subjects.
 
-    The results may differ in their limit on calibration trials (training trials from the tested
-    subject). The report then plots accuracy against that limit, and each result that has a limit
-    gets `is_curve_point=True`.
+    A run can limit its calibration trials, which are training trials from the tested subject. If
+    the user varied that limit, as with 8, 16 and 32, the report plots accuracy against it. Each
+    result that has a limit then gets `is_curve_point=True`.
     """
     limits = {result.calibration_trials for result in results} - {None}
-    # A method appears twice if, for example, it was run both with and without a limit.
+    # A method can appear twice only if its limit was varied, for example from 8 to no limit.
     has_repeated_method = len({result.method for result in results}) < len(results)
     has_curves = len(limits) > 1 or has_repeated_method
     subjects = _shared_subjects(results)
@@ -273,8 +281,9 @@ def _dataset_names(results_by_dataset: list[list[MethodResult]]) -> list[str]:
 
 def _settings_for_dataset_name(result: MethodResult) -> FlatSettings:
     """Return settings that can tell apart data sets of the same name, the most readable first."""
-    settings = task_settings(result.settings)
-    choices = result.settings["defaults"]  # The user's choices, such as {"data": "files"}.
+    settings = task_settings(result.settings)  # These are the data.* and protocol.* settings.
+    # A config stores choices such as `data=files` in a section that is called "defaults".
+    choices = result.settings["defaults"]
     if choices["data"] == "files":
         # PureWindowsPath accepts both kinds of slash, so it reads paths from any system.
         settings["data.folder"] = PureWindowsPath(settings["data.path"]).parent.name

@@ -10,7 +10,6 @@ from mi_lightning.analysis.compare.study import Study
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import (
     ReportTable,
-    counted,
     format_number,
     interval,
     p_value,
@@ -46,11 +45,18 @@ def ranking(comparison: Comparison) -> ReportTable:
     if comparison.is_unbalanced:
         header.append("Balanced %")
     header += ["Kappa", "F1 %", "AUC", "Mean rank"]
+    n_subjects = len(comparison.subjects)
+    if n_subjects > 1:
+        opening = (
+            f"Mean ± standard deviation across {n_subjects} subjects, with intervals for the mean "
+            "accuracy."
+        )
+    else:
+        opening = "There is only one subject, so there are no standard deviations or intervals."
     caption = (
-        f"Mean ± standard deviation across {counted(len(comparison.subjects), 'subject')}, with "
-        "intervals for the mean accuracy. Seeds and folds are averaged within each subject. The "
-        "runs are sorted by mean accuracy, but a higher place does not mean a significant "
-        "difference. Chance is the accuracy of always predicting the most common class."
+        f"{opening} Seeds and folds are averaged within each subject. The runs are sorted by mean "
+        "accuracy, but a higher place does not mean a significant difference. Chance is the "
+        "accuracy of always predicting the most common class."
     )
     return ReportTable("ranking", "Ranking", caption, header, rows)
 
@@ -80,8 +86,9 @@ def by_subject(comparison: Comparison) -> Iterator[ReportTable]:
     yield ReportTable(
         "accuracy",
         "Accuracy % by subject",
-        "Chance is the accuracy of always predicting the most common class. With this number of "
-        "test trials, guessing scores above the chance threshold with a probability of at most 5%.",
+        "'Chance' is the accuracy of always predicting the most common class. A decoder that "
+        "guesses can do better by luck, but with this number of test trials, it exceeds the "
+        "'Chance threshold' at most 5% of the time.",
         ["Subject", *labels, "Test trials", "Chance", "Chance threshold"],
         [a + b for a, b in zip(rows("accuracy", ".1f", 100), chance_cells, strict=True)],
     )
@@ -159,10 +166,10 @@ def pairwise(comparison: Comparison) -> ReportTable:
         header.append("Nemenyi p")
     caption = (
         "The tests are two-sided. They use each subject's accuracy in run A minus the accuracy in "
-        "run B, in percentage points. First read 'Wilcoxon Holm', which is p after Holm's "
-        "correction, and 'Wilcoxon favours'. The t test and its interval assume that the "
-        "differences are normally distributed. A small Shapiro-Wilk p suggests that this "
-        "assumption is wrong."
+        "run B, in percentage points. Read two columns first. The column 'Wilcoxon favours' says "
+        "which run is better by the Wilcoxon test, and the column 'Wilcoxon Holm' is that test's p "
+        "after Holm's correction. The t test and its interval assume that the differences are "
+        "normally distributed. A small Shapiro-Wilk p suggests that this assumption is wrong."
     )
     # The table is too wide for the page, so the p values are shown as a second table.
     first_p_column = header.index("Wilcoxon p")
@@ -198,8 +205,9 @@ def mcnemar(comparison: Comparison) -> ReportTable:
         rows.append([label[test.a], label[test.b], test.subject, *counts, *p_values])
     header = ["A", "B", "Subject", "Only A right", "Only B right", "p", "Holm"]
     caption = (
-        "The tests are exact, and Holm's correction covers the whole table. Each test compares "
-        "two trained decoders in one subject, so it says nothing about the methods in general. A "
+        "Each row is an exact (binomial) McNemar test. The column 'Holm' is p after Holm's "
+        "correction for the number of tests in the whole table. Each test compares two trained "
+        "decoders in one subject, so it says nothing about the methods in general. A "
         "trial with several predictions, from several seeds or folds, counts once: it is right if "
         "most of its predictions are right. The trial is ignored if exactly half are right."
     )
@@ -259,9 +267,10 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
     caption = (
         "Parameters and training time are means over fits. A fit is one training, on one fold and "
         "with one seed. The training time includes pre-training, but not a hyperparameter search. "
-        "A pre-training that several fits share is counted once. The other columns are measured "
-        "with the first fold's decoder, on one trial that is already cut, using one thread of "
-        f"{machine}. Latency is a median, and memory is the peak working memory. FLOPs cover only "
+        "If several fits start from the same pre-trained network, its time is counted once. For "
+        "the other columns, the first fold's decoder decodes one trial on one thread of "
+        f"{machine}. This excludes the preprocessing that comes before trials are cut from the "
+        "recording. Latency is a median, and memory is the peak working memory. FLOPs cover only "
         "the convolutions and matrix products of networks, and each multiply-add counts as two "
         "FLOPs. Times are longer on a busy machine."
     )
@@ -287,7 +296,10 @@ def run_details(study: Study) -> ReportTable:
         for result in study.results
     ]
     header = ["Run", "Folder", "Settings", "Epoch", "Folds", "Seeds", "Data set"]
-    caption = "Where each run is, and how its settings and epoch were chosen."
+    caption = (
+        "The table gives each training run's folder, how its settings were chosen, and which "
+        "training epoch's model was tested."
+    )
     return ReportTable("runs", "Runs", caption, header, rows, n_text_columns=4)
 
 
