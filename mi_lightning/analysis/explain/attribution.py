@@ -53,14 +53,14 @@ class DifferentiableDecoder(nn.Module):
             some steps adapt to the session, such as whitening by the session's own covariance.
 
     Attributes:
-        deviation: The standard deviation of each electrode in the session, of shape (channel, 1).
+        channel_std: The standard deviation of each electrode in the session, as (channel, 1).
     """
 
     def __init__(self, steps: Sequence[Step], network: Network, session: np.ndarray) -> None:
         super().__init__()
         self.network = network
         self.device = next(network.parameters()).device
-        self.deviation = self.tensor(np.sqrt(session.var(2).mean(0))[:, None])
+        self.channel_std = self.tensor(np.sqrt(session.var(2).mean(0))[:, None])
         self.affine_steps: list[_AffineStep] = []
         step_input = session
         for step in steps:
@@ -71,7 +71,12 @@ class DifferentiableDecoder(nn.Module):
     def _as_affine_step(self, step: Step, before: np.ndarray, after: np.ndarray) -> _AffineStep:
         """Rewrite a fitted preprocessing step as torch matrices and an offset.
 
-        `before` and `after` are one session's trials, before and after the step.
+        The step maps a trial x to `channel_matrix @ x @ time_matrix`, plus the offset. A step that
+        treats frequency bands separately has one such pair of matrices per band, and sums the
+        products.
+
+        `before` and `after` are one session's trials, before and after the step. Some steps adapt
+        to the session, so their matrices must be worked out from these trials.
         """
         matrix_pairs = []
         for channel_matrix, time_matrix in _step_as_matrices(step, before, after):
@@ -124,10 +129,10 @@ def _step_as_matrices(step: Step, before: np.ndarray, after: np.ndarray) -> list
     if is_user_step(step):
         raise UserError(
             f"Gradients cannot be computed through your preprocessing step {type(step).__name__}, "
-            "so explain cannot trace the network's decisions to the electrodes. Your own step is "
-            "supported only if it learns nothing from the data, and comes before every step that "
-            "does learn. Move or remove your step and train again, or use `mi-lightning audit`, "
-            "which needs no gradients."
+            "so the `explain` command cannot trace the network's decisions to the electrodes. Your "
+            "own step is supported only if it learns nothing from the data, and comes before every "
+            "step that does learn. Move or remove your step and train again, or use "
+            "`mi-lightning audit`, which needs no gradients."
         )
     if isinstance(step, SpatialMap):
         return [(step.matrix, None)]
@@ -144,8 +149,15 @@ def _step_as_matrices(step: Step, before: np.ndarray, after: np.ndarray) -> list
         filter_by_band = step.split_bands(identity_as_one_trial)[0]
         return list(zip(whitening_by_band, filter_by_band, strict=True))
     # Any other step mixes the channels, and least squares recovers its matrix.
-    inputs, outputs = (np.hstack(list(x[:BATCH])).T.astype(float) for x in (before, after))
-    return [(np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None)]
+    inputs, outputs = _samples_as_rows(before[:BATCH]), _samples_as_rows(after[:BATCH])
+    channel_matrix = np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T
+    return [(channel_matrix, None)]
+
+
+def _samples_as_rows(trials: np.ndarray) -> np.ndarray:
+    """Turn trials of shape (trial, channel, time) into float64 of shape (trial * time, channel)."""
+    joined_in_time = np.hstack(list(trials))
+    return joined_in_time.T.astype(float)
 
 
 def attribute(
@@ -171,8 +183,9 @@ def attribute(
     # cuDNN has no backward pass for an LSTM in eval mode, and its kernels do not repeat exactly.
     with torch.backends.cudnn.flags(enabled=False):
         maps = {
-            # Without scaling, an electrode with a weak signal would seem to matter the most.
-            "saliency": captum.Saliency(model).attribute(x, target) * model.deviation,
+            # An electrode with a weak signal gets large gradients, and would seem to matter the
+            # most. Multiplying by each electrode's standard deviation corrects this.
+            "saliency": captum.Saliency(model).attribute(x, target) * model.channel_std,
             "integrated_gradients": captum.IntegratedGradients(model).attribute(
                 x,
                 model.tensor(baselines),

@@ -53,6 +53,8 @@ def explain_fit(
 ) -> FoldExplanation:
     """Compute the attribution maps and the features of one trained model on its test trials.
 
+    The features are the values that the model's final classifier receives.
+
     Args:
         run: The finished run.
         fit: The folder of one model that the run trained, on one fold and with one seed.
@@ -65,6 +67,7 @@ def explain_fit(
         The fold's explanation.
     """
     held_out = run.held_out(fit, data_path, trust_code)
+    # A row is the index of a trial in `trials`.
     decoder, trials, test_rows = held_out.decoder, held_out.trials, held_out.rows
     sampled_rows = _balanced_sample(test_rows, trials.y[test_rows], max_trials)
     is_sampled = np.isin(test_rows, sampled_rows)
@@ -73,14 +76,15 @@ def explain_fit(
     features, labels = [], []
     for session_id in np.unique(session_ids[is_sampled]):
         is_in_session = session_ids == session_id
-        session_rows = test_rows[is_in_session]
-        explained_rows = test_rows[is_in_session & is_sampled]
+        session_rows = test_rows[is_in_session]  # All the test trials of this session.
+        is_explained = is_sampled[is_in_session]  # This has one entry for each of `session_rows`.
+        explained_rows = session_rows[is_explained]
         sums = _sum_maps_by_class(decoder, trials, session_rows, explained_rows)
         for method, class_sums in sums.items():
             session_sums_by_method[method].append(class_sums)
         # Preprocess the whole session, because some steps adapt to all of a session's trials.
         preprocessed = decoder.preprocess_cut_trials(trials.x[session_rows])
-        features.append(_classifier_input(decoder.model, preprocessed[is_sampled[is_in_session]]))
+        features.append(_classifier_input(decoder.model, preprocessed[is_explained]))
         labels.append(trials.y[explained_rows])
     y = np.concatenate(labels)
     n_trials_by_class = np.bincount(y, minlength=len(decoder.classes))
@@ -133,15 +137,16 @@ def _balanced_sample(rows: np.ndarray, y: np.ndarray, max_trials: int) -> np.nda
 
 
 def _sum_maps_by_class(
-    decoder: Decoder, trials: Trials, session_rows: np.ndarray, rows: np.ndarray
+    decoder: Decoder, trials: Trials, session_rows: np.ndarray, explained_rows: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Sum the attribution maps of some trials for each class, over all the decoder's networks.
 
     Args:
         decoder: The decoder to explain.
         trials: The run's trials.
-        session_rows: The row numbers of all test trials of one session.
-        rows: The row numbers of those trials that are explained.
+        session_rows: The indices of all test trials of one session. They are needed because some
+            preprocessing steps adapt to the whole session.
+        explained_rows: The indices of the trials whose maps are summed, a subset of `session_rows`.
 
     Returns:
         The summed maps for each attribution method, such as "saliency". The first axis of each
@@ -151,7 +156,7 @@ def _sum_maps_by_class(
     members = networks(decoder.model)
     for member in members:
         model = DifferentiableDecoder(decoder.steps, member.network, trials.x[session_rows])
-        for batch in np.array_split(rows, ceil(len(rows) / BATCH)):
+        for batch in np.array_split(explained_rows, ceil(len(explained_rows) / BATCH)):
             one_hot = np.eye(len(decoder.classes))[trials.y[batch]]
             baselines = _gradient_baselines(trials, session_rows, batch)
             maps = attribute(model, trials.x[batch], trials.y[batch], baselines)

@@ -42,8 +42,9 @@ def write_explanation(
     """
     if not run.metrics:
         raise UserError(
-            f"{run.name} was trained with protocol=final, so it has no test trials to explain. "
-            "Train with another protocol, such as protocol=within_session, and explain that run."
+            f"The run '{run.name}' was trained with protocol=final, so it has no test trials to "
+            "explain. Train with another protocol, such as protocol=within_session, and explain "
+            "that run."
         )
     check_output_paths(out / PAGE)
     seed = run.about["seeds"][0]
@@ -80,9 +81,10 @@ def _general_notes(
     n_explained = sum(len(fold.y) for fold in folds)
     n_tested = sum(fold.n_tested for fold in folds)
     notes = [
-        f"Each fold's decoder of seed {seed} is explained on its own test trials: "
-        f"{n_explained} of {n_tested} trials in {counted(len(folds), 'fold')}. The run's mean "
-        f"accuracy is {result.accuracy.mean():.1%}."
+        f"This report explains {counted(len(folds), 'decoder')} (one per fold, trained with seed "
+        f"{seed}). A decoder is explained on test trials of its own fold. In all, {n_explained} of "
+        f"the {n_tested} test trials are used. The run's mean accuracy is "
+        f"{result.accuracy.mean():.1%}."
     ]
     at_chance = list(result.chance.index[result.accuracy <= result.chance["chance_threshold"]])
     if at_chance:
@@ -101,9 +103,9 @@ def _general_notes(
         )
     if isinstance(folds[0].decoder.model, Ensemble):
         notes.append(
-            "The model is an ensemble of several models. Each map is the unweighted mean of the "
-            "maps of the ensemble's networks. The report's section 'Features' shows only one of "
-            "the models: the first that is not a scikit-learn estimator."
+            "The model is an ensemble. Each map is the unweighted mean over the members that are "
+            "neural networks. The report's section 'Features' shows only the first member, not "
+            "counting scikit-learn estimators, whose features cannot be read."
         )
     return notes
 

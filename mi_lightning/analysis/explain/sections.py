@@ -100,8 +100,9 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
     cumulative_share = evidence_by_time.cumsum() / evidence_by_time.sum()
     low, high = np.interp([0.25, 0.75], cumulative_share, times)
     section.summary = (
-        f"Integrated gradients are largest at the electrodes {strongest}. Over time, the evidence "
-        f"for the true class reaches 25% of its total at {low:.2f} s after the cue, and 75% at "
+        "Integrated gradients measure how much each part of the signal supports the true class. "
+        f"These electrodes have the largest shares of the total: {strongest}. Over time, the "
+        f"first 25% of the support has arrived by {low:.2f} s after the cue, and 75% by "
         f"{high:.2f} s."
     )
 
@@ -151,11 +152,14 @@ def _electrode_table(
 def _stability_table(
     time_courses: dict[str, np.ndarray], by_electrode: dict[str, np.ndarray]
 ) -> ReportTable:
-    """Tabulate how similar the folds' maps are, over time and over electrodes.
+    """Tabulate how similar the folds' attributions are, over time and over electrodes.
+
+    Both arguments are keyed by the title of an attribution method, such as "Saliency".
 
     Args:
-        time_courses: The values for each method's title, of shape (fold, class, time).
-        by_electrode: The values of shape (fold, channel), for the methods that have them.
+        time_courses: The attribution at each time, of shape (fold, class, time).
+        by_electrode: The attribution at each electrode, of shape (fold, channel). Only some
+            methods have this.
     """
     rows = []
     for title, values in time_courses.items():
@@ -164,19 +168,20 @@ def _stability_table(
         rows.append([title, format_number(over_time, ".2f"), format_number(over_electrodes, ".2f")])
     caption = (
         "Each value is the correlation between the attribution of two folds, averaged over all "
-        "pairs of folds. A value of 1 means the same shape. A value is shown only if the "
-        "attribution varies in at least two folds. All folds start from the same seed, so "
-        "decoders that have learnt little can also look similar."
+        "pairs of folds. A value of 1 means that the folds have the same pattern. A fold is left "
+        "out if its attribution is equal at all times, or at all electrodes, and a value needs at "
+        "least two folds. All folds start from the same seed, so decoders that have learnt little "
+        "can also look similar."
     )
     header = ["Method", "Over time", "Over electrodes"]
     return ReportTable("stability", "Stability across folds", caption, header, rows)
 
 
 def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterator[Plot]:
-    """Yield one method's heat maps, and its scalp maps if the electrodes have positions.
+    """Yield an attribution method's heat maps, and scalp maps if the electrodes have positions.
 
     Args:
-        method: A key of `_ELECTRODE_METHOD_TITLES`.
+        method: "integrated_gradients" or "saliency".
         values: Its maps, of shape (fold, class, channel, time).
         decoder: A decoder that gives the names of the classes and channels, and the times.
     """
@@ -195,7 +200,8 @@ def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterat
     per_row, is_signed = _heads_per_row(decoder.classes), method != "saliency"
     heads = scalp.scalp_maps(by_electrode, channels, figures.STRENGTH_LABEL, per_row, is_signed)
     if heads:
-        yield Plot(f"{method}_scalp", f"{title} on the scalp", "The mean over time.", heads)
+        caption = "Each electrode's attribution, averaged over time."
+        yield Plot(f"{method}_scalp", f"{title} on the scalp", caption, heads)
 
 
 def attention_section(folds: list[FoldExplanation]) -> ReportSection:
@@ -210,7 +216,7 @@ def attention_section(folds: list[FoldExplanation]) -> ReportSection:
     if over_time is not None:
         profiles = np.nanmean(over_time, 1)
         ending = (
-            " This is almost uniform, so the network favours no time."
+            " The weights are almost uniform, so the network attends about equally to all times."
             if np.ptp(profiles) < _FLAT_ATTENTION_RANGE
             else ""
         )
@@ -285,7 +291,10 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> ReportSection:
         for index, name in enumerate(erd.classes):
             means[f"{band}: {name}"] = np.nanmean(change[:, index][..., erd.during_imagery], (0, 2))
     imagery_times = erd.times[erd.during_imagery]
-    caption = f"The mean from {imagery_times[0]:.1f} to {imagery_times[-1]:.1f} s."
+    caption = (
+        f"The change in band power from the baseline, averaged from {imagery_times[0]:.1f} to "
+        f"{imagery_times[-1]:.1f} s after the cue."
+    )
     per_row = _heads_per_row(erd.classes)
     heads = scalp.scalp_maps(means, channels, "Change in power (%)", per_row, signed=True)
     if heads:
@@ -311,9 +320,11 @@ def features_section(folds: list[FoldExplanation]) -> ReportSection:
     shown = [fold for fold in folds if len(fold.y) >= _MIN_TSNE_TRIALS][:_MAX_TSNE_FOLDS]
     if shown:
         caption = (
-            f"Each panel shows one fold, for {len(shown)} of the folds. Each point represents the "
-            "features of one test trial. In t-SNE, distances between clusters mean little."
+            "Each panel shows one fold. Each point represents the features of one test trial. In "
+            "t-SNE, distances between clusters mean little."
         )
+        if len(shown) < len(folds):
+            caption += f" The figure shows only {len(shown)} of the {len(folds)} folds."
         section.parts.append(Plot("tsne", "t-SNE", caption, figures.embeddings(shown)))
     rows = [[fold.fold, str(len(fold.y)), format_number(fold.separation, ".3f")] for fold in folds]
     caption = (

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from math import inf
 
-from mi_lightning.analysis.online.unseen import RecordingKey, UnseenRecordings
+from mi_lightning.analysis.online.unseen import RecordingKey, ReplayPlan
 from mi_lightning.data.load import source_of
 from mi_lightning.data.names import without_slashes
 from mi_lightning.data.trials import Recording
@@ -28,57 +28,54 @@ log = logging.getLogger(__name__)
 class PlaybackResult:
     """The counts of a trained decoder's commands when held-out recordings were replayed to it.
 
-    A "fit" is the training of that decoder, on one fold and with one seed.
-
     Attributes:
-        unseen: The fit, and the recordings that were played to it.
+        plan: The decoder's folder, and the recordings that were played to it.
         test: The counts on the test recordings, by threshold and then by subject.
         chance: The same counts by chance, with the commands shifted in time against the cues.
         val: The counts on the validation recordings, by threshold.
-        n_commands: The number of classes that are commands, which excludes a rest class.
-        example: The name and the trace of the first test recording. Only the first fit keeps it.
+        n_command_classes: The number of classes that are commands, which excludes a rest class.
+        example: The name and the trace of the first test recording, for the first decoder only.
     """
 
-    unseen: UnseenRecordings
+    plan: ReplayPlan
     test: dict[float, dict[str, Counts]] = field(default_factory=dict)
     chance: dict[float, dict[str, Counts]] = field(default_factory=dict)
     val: dict[float, Counts] = field(default_factory=dict)
-    n_commands: int = 0
+    n_command_classes: int = 0
     example: tuple[str, Trace] | None = None
 
 
 def play_all(
-    fits: list[UnseenRecordings], policy: Policy, thresholds: list[float], trust_code: bool
+    plans: list[ReplayPlan], policy: Policy, thresholds: list[float], trust_code: bool
 ) -> list[PlaybackResult]:
-    """Replay each fit's test and validation recordings to its decoder, and count the commands.
+    """Replay each decoder's test and validation recordings to it, and count its commands.
 
-    A fit is one training of a model, on one fold. A command is a class that the decoder has
-    predicted confidently enough to act on.
+    A command is a class that the decoder has predicted confidently enough to act on.
 
     The data is read once, and only one recording is in memory at a time.
 
     Args:
-        fits: Each fit with the recordings that it has not seen.
+        plans: For each decoder, its folder and the recordings that it was not trained on.
         policy: How probabilities become commands. Its threshold is replaced by each of
             `thresholds`.
         thresholds: The probability thresholds at which the commands are counted.
         trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
     Returns:
-        The result for each fit, in the order of `fits`.
+        The result for each decoder, in the order of `plans`.
     """
     players = [
-        _Player(unseen, policy, thresholds, trust_code, keeps_example=unseen is fits[0])
-        for unseen in fits
+        _Player(plan, policy, thresholds, trust_code, keeps_example=plan is plans[0])
+        for plan in plans
     ]
-    by_data = defaultdict(list)
+    players_by_data_settings = defaultdict(list)
     for player in players:
-        by_data[player.result.unseen.data.model_dump_json()].append(player)
-    n_plays = sum(len(unseen.test | unseen.val) for unseen in fits)
-    log.info(f"Replaying {n_plays} recording(s) to {len(fits)} decoder(s), to simulate live use")
+        players_by_data_settings[player.plan.data.model_dump_json()].append(player)
+    n_plays = sum(len(plan.test | plan.val) for plan in plans)
+    log.info(f"Replaying {n_plays} recording(s) to {len(plans)} decoder(s), to simulate live use")
     with using_threads(1):  # One window is too little work for several threads.
-        for group in by_data.values():
-            data = group[0].result.unseen.data
+        for group in players_by_data_settings.values():
+            data = group[0].plan.data
             for recording in source_of(data).read(data):
                 for player in group:
                     player.play_if_held_out(recording)
@@ -97,13 +94,14 @@ class _Player:
     """Replays held-out recordings to one trained decoder, and counts the commands that it gives.
 
     Attributes:
+        plan: The decoder's folder, and its test and validation recordings.
         result: The counts so far.
         remaining: The recordings that have not been played yet.
     """
 
     def __init__(
         self,
-        unseen: UnseenRecordings,
+        plan: ReplayPlan,
         policy: Policy,
         thresholds: list[float],
         trust_code: bool,
@@ -112,15 +110,16 @@ class _Player:
         """Prepare the replay. The decoder is loaded only when its first recording is played.
 
         Args:
-            unseen: The decoder's folder, and its test and validation recordings.
+            plan: The decoder's folder, and its test and validation recordings.
             policy: The settings that turn class probabilities into commands.
             thresholds: The probability thresholds at which the commands are counted.
             trust_code: Whether to import the user's own Python classes, if the decoder needs them.
             keeps_example: Whether to keep the decoder's outputs on the first test recording, for a
                 figure in the report.
         """
-        self.result = PlaybackResult(unseen)
-        self.remaining = set(unseen.test | unseen.val)
+        self.plan = plan
+        self.result = PlaybackResult(plan)
+        self.remaining = set(plan.test | plan.val)
         self._command_policy, self._thresholds = policy, thresholds
         self._trust_code, self._keeps_example = trust_code, keeps_example
         # A decoder may adapt to each session. What it learns is kept separately for test and
@@ -134,18 +133,18 @@ class _Player:
 
         A command is a class that the decoder has predicted confidently enough to act on.
         """
-        unseen = self.result.unseen
         if not recording.cues:
             return
-        key = _find_recording_key(recording, unseen.test | unseen.val)
+        key = _find_recording_key(recording, self.plan.test | self.plan.val)
         if key is None:
             return  # The recording is not held out for this decoder.
         subject, _session, _eeg_run = key
-        is_test = key in unseen.test
+        is_test = key in self.plan.test
+        # The states hold what an adapting decoder has learnt about each session so far.
         session_states = self._test_session_states if is_test else self._val_session_states
         # The trace is a log of the decoder's probabilities and of the cues, over time.
         trace = self._play(recording, session_states)
-        self.result.n_commands = trace.n_commands
+        self.result.n_command_classes = trace.n_commands
         for threshold in self._thresholds:
             counts, chance = trace.count(replace(self._command_policy, threshold=threshold))
             if is_test:
@@ -165,11 +164,12 @@ class _Player:
         `session_states` holds what the decoder has learnt about each session so far. It is updated.
         """
         if self._decoder is None:
-            path = self.result.unseen.fit.decoder_path
+            path = self.plan.fit_folder.decoder_path
             self._decoder = Decoder.load(path, trust_code=self._trust_code)
             live.check_and_warm_up(self._decoder)
         trace = Trace(self._decoder)
         trace.cue_periods = cue_periods(self._decoder, recording)
+        # The signal arrives in chunks, each as long as the time between two decisions.
         chunk_seconds = self._command_policy.step
         chunks = play(self._decoder, recording, chunk_seconds, speed=inf)
         for decision in live.decisions(self._decoder, chunks, self._command_policy, session_states):

@@ -11,7 +11,7 @@ import pandas as pd
 from mi_lightning.analysis import style
 from mi_lightning.analysis.online import figures
 from mi_lightning.analysis.online.playing import PlaybackResult, play_all
-from mi_lightning.analysis.online.unseen import unseen_recordings
+from mi_lightning.analysis.online.unseen import plan_replays
 from mi_lightning.analysis.page import ReportSection, check_output_paths, write_page
 from mi_lightning.analysis.table_formats import ReportTable
 from mi_lightning.data.names import natural_order
@@ -41,7 +41,7 @@ def write_online(
     Args:
         run: A finished run that reserved whole recordings for testing.
         out: The folder for the report.
-        policy: How probabilities become commands.
+        policy: The rules, such as a threshold, by which class probabilities become BCI commands.
         false_per_minute: The highest acceptable number of false activations (commands during rest)
             per minute. Each decoder then gets the lowest threshold that stays within this limit on
             its validation recordings. If None, `policy.threshold` is used.
@@ -52,27 +52,33 @@ def write_online(
         The contents of online.json. A copy is also saved in the run's folder, for `compare`.
     """
     check_output_paths(out / PAGE, [out / RESULTS, out / CURVE])
-    unseen = unseen_recordings(run, data_path, with_validation=false_per_minute is not None)
+    plans = plan_replays(run, data_path, with_validation=false_per_minute is not None)
     classes = run.about["data"]["classes"]
     # The highest class probability is never below 1 / classes, so lower thresholds add nothing.
     grid = [percent / 100 for percent in range(2, 100, 2) if percent / 100 >= 1 / len(classes)]
     thresholds = sorted({*grid, *_HIGH_THRESHOLDS, policy.threshold})
-    playbacks = play_all(unseen, policy, thresholds, trust_code)
+    playbacks = play_all(plans, policy, thresholds, trust_code)
     chosen = [policy.threshold] * len(playbacks)
     if false_per_minute is not None:
         chosen = [_choose_threshold(playback, false_per_minute) for playback in playbacks]
     results = _collect_results(run, playbacks, policy, chosen, false_per_minute)
-    curve, chance = (
-        _scores_by_threshold(playbacks, part, thresholds) for part in ("test", "chance")
-    )
-    assert playbacks[0].example
+    curve = _scores_by_threshold(playbacks, thresholds)
+    chance_curve = _scores_by_threshold(playbacks, thresholds, by_chance=True)
+    example = playbacks[0].example  # One recording's name and decisions, to draw over time.
+    assert example, "The first decoder always keeps an example."
     with style.styled():
         parts: list[ReportTable | style.Plot] = [
-            figures.trade_off(curve, chance, results),
-            figures.timeline(*playbacks[0].example, replace(policy, threshold=chosen[0])),
+            figures.trade_off(curve, chance_curve, results),
+            figures.timeline(*example, replace(policy, threshold=chosen[0])),
             subject_table(results),
         ]
-        opening = ReportSection("", results["sentence"], results["notes"], parts, "opening")
+        opening = ReportSection(
+            title="",
+            summary=results["sentence"],
+            notes=results["notes"],
+            parts=parts,
+            kind="opening",
+        )
         write_page(out / PAGE, f"{results['run']}, played live", [], [opening])
     write_csv(curve[_CURVE_COLUMNS], out / CURVE)
     write_json(results, out / RESULTS)
@@ -98,14 +104,15 @@ def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
     A false activation is a command during rest. On the validation recordings, the chosen threshold
     and every higher one must cause at most `max_rate` of them per minute of rest.
     """
-    fold, chosen = playback.unseen.fit.fold, None
+    fold, chosen = playback.plan.fit_folder.fold, None
     for threshold in sorted(playback.val, reverse=True):
-        rate = playback.val[threshold].scores(playback.n_commands)["false_per_minute"]
+        rate = playback.val[threshold].scores(playback.n_command_classes)["false_per_minute"]
         if rate is None:
             raise UserError(
-                f"--false-per-minute cannot choose a threshold for the fold {fold}. In its "
-                "validation recordings, the decoder makes no decision during rest, so false "
-                "activations (commands during rest) cannot be counted. Train with a shorter "
+                f"--false-per-minute cannot choose a threshold for the fold {fold}. Its "
+                "validation recordings have no usable rest, so false activations (commands during "
+                "rest) cannot be counted. Rest is not usable until the decoder has a full window "
+                "of signal, or for up to half a window after the imagery. So train with a shorter "
                 "data.window, or use --threshold instead of --false-per-minute."
             )
         if rate > max_rate:
@@ -122,33 +129,34 @@ def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
 
 
 def _counts_by_subject(
-    playbacks: list[PlaybackResult], part: str, thresholds: list[float]
+    playbacks: list[PlaybackResult], thresholds: list[float], by_chance: bool = False
 ) -> dict[str, Counts]:
     """Sum each subject's counts of hits and errors over all folds and seeds.
 
     Args:
         playbacks: The result of the replay for each decoder (one per fold and seed).
-        part: "test" for the real counts, or "chance" for the counts that are expected by chance.
         thresholds: The probability threshold for each decoder.
+        by_chance: Whether to sum the counts that are expected by chance, and not the real counts.
     """
     totals: dict[str, Counts] = {}
     for playback, threshold in zip(playbacks, thresholds, strict=True):
-        for subject, counts in getattr(playback, part)[threshold].items():
+        counts_by_threshold = playback.chance if by_chance else playback.test
+        for subject, counts in counts_by_threshold[threshold].items():
             totals[subject] = totals.get(subject, Counts()) + counts
     return {subject: totals[subject] for subject in natural_order(totals)}
 
 
 def _scores_by_threshold(
-    playbacks: list[PlaybackResult], part: str, thresholds: list[float]
+    playbacks: list[PlaybackResult], thresholds: list[float], by_chance: bool = False
 ) -> pd.DataFrame:
     """Return a table with a row for each threshold, and the mean scores over subjects.
 
-    `part` is "test" for the real scores, or "chance" for the scores that are expected by chance.
+    With `by_chance`, these are the scores that are expected by chance, and not the real scores.
     """
     rows = []
     for threshold in thresholds:
-        counts = _counts_by_subject(playbacks, part, [threshold] * len(playbacks))
-        scores = mean_scores([*counts.values()], playbacks[0].n_commands)
+        counts = _counts_by_subject(playbacks, [threshold] * len(playbacks), by_chance)
+        scores = mean_scores([*counts.values()], playbacks[0].n_command_classes)
         rows.append({"threshold": threshold} | scores)
     return pd.DataFrame(rows)
 
@@ -165,29 +173,30 @@ def _collect_results(
     Args:
         run: The training run whose test recordings were replayed as if live.
         playbacks: The result of the replay for each decoder (one per fold and seed).
-        policy: How probabilities become commands.
+        policy: The rules, such as a threshold, by which class probabilities become BCI commands.
         thresholds: The probability threshold of each decoder.
         max_false_rate: The limit of false activations per minute that was used to choose the
             thresholds, or None if the threshold was fixed.
     """
-    test_counts = _counts_by_subject(playbacks, "test", thresholds)
-    chance_counts = _counts_by_subject(playbacks, "chance", thresholds)
-    n_commands = playbacks[0].n_commands
-    scores = mean_scores(list(test_counts.values()), n_commands)
-    chance = mean_scores(list(chance_counts.values()), n_commands)
+    test_counts = _counts_by_subject(playbacks, thresholds)
+    chance_counts = _counts_by_subject(playbacks, thresholds, by_chance=True)
+    n_command_classes = playbacks[0].n_command_classes
+    scores = mean_scores(list(test_counts.values()), n_command_classes)
+    chance = mean_scores(list(chance_counts.values()), n_command_classes)
     if scores["hit_rate"] is None:
         raise UserError(
-            "No cue can be scored. A decoder needs one full window of signal before its first "
-            "decision, and every cue in the test recordings came earlier than that. Use "
-            "recordings that start earlier before their cues, or train with a shorter data.window."
+            "The decoders cannot be scored, because every cue in the test recordings comes before "
+            "their first decision. A decoder needs one full window of signal before it can decide. "
+            "Use recordings with more signal before the cues, or train with a shorter data.window."
         )
     subjects = {
-        name: counts.scores(n_commands) | {"chance": chance_counts[name].scores(n_commands)}
+        name: counts.scores(n_command_classes)
+        | {"chance": chance_counts[name].scores(n_command_classes)}
         for name, counts in test_counts.items()
     }
     fits = []
     for playback, threshold in zip(playbacks, thresholds, strict=True):
-        fit = playback.unseen.fit  # The folder of the decoder that this replay used.
+        fit = playback.plan.fit_folder  # This folder holds the decoder of one fold and seed.
         fits.append(
             {
                 "fold": fit.fold,
@@ -196,11 +205,11 @@ def _collect_results(
                 "options": replace(policy, threshold=threshold).as_options(),
             }
         )
+    # An example of the label is "eegnet [simulated]".
+    run_label = with_caution_marks(run.name, caution_marks(run.summary))
     median_policy = replace(policy, threshold=median(thresholds))
     return {
-        "run": with_caution_marks(
-            run.name, caution_marks(run.summary)
-        ),  # Such as "eegnet [simulated]".
+        "run": run_label,
         **asdict(median_policy),
         "options": median_policy.as_options(),
         "wanted_false_per_minute": max_false_rate,
@@ -210,7 +219,8 @@ def _collect_results(
         "notes": _notes_on_rest(run, test_counts),
         "subjects": subjects,
         "fits": fits,
-        # If the run's metrics change later, this copy shows that these results are out of date.
+        # These results are "of" the run with these metrics. If the run is trained further, its
+        # metrics change, which shows that these results are out of date.
         "of_metrics": run.metrics,
     }
 
@@ -222,10 +232,12 @@ def _summary_sentence(
     setting = f"At a threshold of {min(thresholds):g}"
     if len(set(thresholds)) > 1:
         setting += f" to {max(thresholds):g}"
+    how_chosen = ""
     if max_false_rate is not None:
-        setting += (
-            f", chosen on the validation recordings to allow at most {max_false_rate:g} false "
-            "activation(s) a minute"
+        how_chosen = (
+            " Each decoder's threshold was chosen to keep the rate of false activations on its "
+            f"validation recordings at or below {max_false_rate:g} a minute. The scores above come "
+            "from the test recordings, where the rate can differ."
         )
     if scores["false_per_minute"] is None:
         at_rest = (
@@ -238,9 +250,10 @@ def _summary_sentence(
             "(false activations)."
         )
     return (
-        f"{setting}, {scores['hit_rate']:.1%} of the cues get the right command and "
-        f"{scores['wrong_rate']:.1%} get a wrong one. The chance level for the right command is "
-        f"{chance['hit_rate']:.1%}, measured by shifting the commands in time. {at_rest}"
+        f"{setting}, {scores['hit_rate']:.1%} of the cues get the correct command and "
+        f"{scores['wrong_rate']:.1%} get a wrong one. By chance, {chance['hit_rate']:.1%} would "
+        "get the correct command, if the same commands came at times unrelated to the cues. "
+        f"{at_rest}{how_chosen}"
     )
 
 
@@ -259,8 +272,9 @@ def _notes_on_rest(run: Run, counts_by_subject: dict[str, Counts]) -> list[str]:
         )
     elif not declared:
         notes.append(
-            f"This report treats the class {classes[rest]} as rest, and not as a command. But "
-            "`mi-lightning stream` sends that class as a command. To prevent that, train with "
+            f"This report assumes that the class '{classes[rest]}' means 'send no command'. But "
+            "`mi-lightning stream` does not assume that, and sends this class as a command. To "
+            "prevent that, declare the class as the resting state: train with "
             f"data.rest={classes[rest]}."
         )
     # A recording is replayed once for each seed, so its rest is counted that many times.
@@ -286,9 +300,9 @@ def subject_table(results: dict[str, Any]) -> ReportTable:
     rows = [[name, *score_cells(scores)] for name, scores in results["subjects"].items()]
     rows.append(["All", *score_cells(results)])
     caption = (
-        "The values in brackets are the chance levels. The recordings were decoded as by "
-        f"`mi-lightning stream` with the options {results['options']}. The last row is the mean "
-        "over subjects, except that its latency is the median over all correct commands."
+        "The values in brackets are the chance levels. The last row is the mean over subjects, "
+        "except that its latency is the median over all correct commands. The replay used these "
+        f"options, which `mi-lightning stream --help` explains: {results['options']}"
     )
     return ReportTable("subjects", "By subject", caption, ["Subject", *TITLES.values()], rows)
 

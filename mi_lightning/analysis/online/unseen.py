@@ -1,6 +1,7 @@
 """Finds the recordings that each model was not trained on, for a fair simulation of live use."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,32 +19,39 @@ RecordingKey = tuple[str, str, str]  # A recording's subject, session and run.
 
 
 @dataclass(frozen=True)
-class UnseenRecordings:
-    """The EEG recordings of which one trained model saw no part during its training.
+class ReplayPlan:
+    """One trained decoder, and the EEG recordings to replay to it, none of which trained it.
 
     Attributes:
-        fit: The folder of that model's training.
+        fit_folder: The folder of that decoder's training, on one fold and with one seed.
         data: The data settings with which the recordings are read.
         test: The recordings that contain its test trials.
         val: The recordings that contain its validation trials. The set is empty unless validation
             recordings were requested.
     """
 
-    fit: FitFolder
+    fit_folder: FitFolder
     data: Data
     test: frozenset[RecordingKey]
     val: frozenset[RecordingKey]
 
 
-def unseen_recordings(
-    run: Run, data_path: str | None, with_validation: bool
-) -> list[UnseenRecordings]:
+class _SplitData(NamedTuple):
+    """A run's data settings, its table with a row for each trial, and its folds."""
+
+    data: Data
+    table: pd.DataFrame
+    fold_by_name: dict[str, Fold]
+
+
+def plan_replays(run: Run, data_path: str | None, with_validation: bool) -> list[ReplayPlan]:
     """For each model that a run trained, find the whole recordings that it has never seen.
 
     Args:
         run: A finished run.
         data_path: Where the data is, if it has moved.
-        with_validation: Whether whole validation recordings are needed too.
+        with_validation: Whether whole validation recordings are needed too. The option
+            --false-per-minute needs them, to limit the rate of false commands during rest.
 
     Returns:
         One entry for each fit (one training, on one fold with one seed), in the order of
@@ -52,33 +60,31 @@ def unseen_recordings(
     Raises:
         UserError: If the run has no continuous recordings that its fits have never seen.
     """
-    if not run.metrics:
+    has_test_scores = bool(run.metrics)  # Only protocol=final, which trains on all data, has none.
+    if not has_test_scores:
         raise UserError(
-            f"{run.name} was trained with protocol=final, which reserves no recordings for "
-            "testing. Train with another protocol, such as protocol=cross_session, or replay a "
+            f"The run '{run.name}' was trained with protocol=final, which reserves no recordings "
+            "for testing. Train with another protocol, such as protocol=cross_session, or replay a "
             "new recording with `mi-lightning stream DECODER --replay FILE`."
         )
-    by_settings: dict[str, tuple[Data, pd.DataFrame, dict[str, Fold]]] = {}
-    found = []
+    splits_by_config_file: dict[str, _SplitData] = {}
+    plans = []
     for fit in run.fits:
         # If hyperparameters were searched separately for each fold, each fold has its own config.
-        file = str(run.fold_config_path(fit.fold))
-        if file not in by_settings:
+        config_file = str(run.fold_config_path(fit.fold))
+        if config_file not in splits_by_config_file:
             config = run.fold_config(fit.fold, data_path)
-            table = run.load_trials(config.data, _cached_steps(config)).table
-            _require_continuous(table)
-            folds = {fold.name: fold for fold in make_folds(config, table)}
-            by_settings[file] = config.data, table, folds
-        data, table, folds = by_settings[file]
-        fold = folds[fit.fold]
+            splits_by_config_file[config_file] = _load_and_split(run, config)
+        split = splits_by_config_file[config_file]
+        table, fold = split.table, split.fold_by_name[fit.fold]
         test, val = _recording_keys(table, fold.test), _recording_keys(table, fold.val)
         trained_on = _recording_keys(table, np.concatenate([fold.train, fold.pretrain]))
         if len(fold.unlabelled):
             raise UserError(
-                f"{run.name} cannot be scored as if live, because its training used the signal of "
-                "the test trials, without their labels. In live use, that signal does not exist "
-                "yet. The cause is an objective (an extra loss) with transductive=true. Set that "
-                "key to false, as in objective.domain.transductive=false, and train again."
+                f"The run '{run.name}' cannot be scored as if live, because its training used the "
+                "signal of the test trials, without their labels. In live use, that signal does "
+                "not exist yet. The cause is an objective (an extra loss) with transductive=true. "
+                "Set that key to false, as in objective.domain.transductive=false, and train again."
             )
         mixed = test & (trained_on | val)
         if mixed:
@@ -94,17 +100,24 @@ def unseen_recordings(
                 "with protocol.val_fraction=0.25 protocol.val_by=run, or use --threshold instead "
                 "of --false-per-minute."
             )
-        found.append(UnseenRecordings(fit, data, test, val if with_validation else frozenset()))
-    return found
+        plans.append(ReplayPlan(fit, split.data, test, val if with_validation else frozenset()))
+    return plans
 
 
-def _cached_steps(config: Config) -> list[StepSettings]:
-    """Return the preprocessing steps to request when only the table of trials is needed.
+def _load_and_split(run: Run, config: Config) -> _SplitData:
+    """Load a run's table of trials, and split it into folds as its training did."""
+    table = run.load_trials(config.data, _steps_for_quick_loading(config)).table
+    _require_continuous(table)
+    fold_by_name = {fold.name: fold for fold in make_folds(config, table)}
+    return _SplitData(config.data, table, fold_by_name)
 
-    That table lists each trial's subject, session, onset and so on, and is the same with any steps.
-    Loading is quickest with the run's own steps, because their result is probably cached. But if
-    one of them is a user's Python class, no steps are returned, so that the user's code is not
-    imported.
+
+def _steps_for_quick_loading(config: Config) -> list[StepSettings]:
+    """Return the preprocessing steps with which a run's trials are probably in the cache already.
+
+    The caller needs only each trial's subject, session, onset and so on. Those are the same with
+    any steps, so the steps are chosen for speed. But if a step is a user's Python class, no steps
+    are returned, so that the user's code is not imported.
     """
     has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
     if has_user_step:
