@@ -56,17 +56,25 @@ def audit(
     try:
         attach(run, "audit", [out / PAGE, out / RESULTS], ",".join(flagged) or "none", uri)
     except UserError as error:
-        log.warning(f"The report is saved in {out}, but it is not attached in MLflow. {error}")
+        log.warning(
+            f"The report is saved in the folder {out}, but it is not attached in MLflow. {error}"
+        )
 
 
 def _print_check(name: str, check: dict[str, Any]) -> None:
-    """Print one check of `audit.json`: its verdict, its explanation and the overrides to try."""
+    """Print one check of `audit.json`: its verdict, its explanation and the settings to try.
+
+    Args:
+        name: The check's name, such as "order".
+        check: Its entry in `audit.json`. "cure" lists KEY=VALUE settings that may remove the
+            confound. "use" says whether the decoder relies on the confound, if that was measured.
+    """
     print(f"\n{name}: {check['verdict']}")
-    # The explanation ends with the overrides. They get a line of their own, to be pasted.
-    suggested_overrides = shlex.join(check["cure"])
-    print(_WRAPPER.fill(check["sentence"].removesuffix(suggested_overrides)))
-    if suggested_overrides:
-        print(f"    {suggested_overrides}")
-    decoder_reliance = check["use"]  # Whether the decoder uses the confound, if that was measured.
+    # The explanation ends with the settings. They get a line of their own, to be pasted.
+    suggested_settings = shlex.join(check["cure"])
+    print(_WRAPPER.fill(check["sentence"].removesuffix(suggested_settings)))
+    if suggested_settings:
+        print(f"    {suggested_settings}")
+    decoder_reliance = check["use"]
     if decoder_reliance:
         print(_WRAPPER.fill(decoder_reliance["sentence"]))

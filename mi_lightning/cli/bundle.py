@@ -22,11 +22,20 @@ def bundle(
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE.zip", help="Write a bundle to this file.")
+        Path | None,
+        typer.Option(
+            metavar="FILE.zip",
+            help="Write a bundle to this file. A bundle is a zip file with the settings and "
+            "results of your runs, from which others can repeat them.",
+        ),
     ] = None,
     check: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Compare the runs with the bundle that is unzipped here."),
+        typer.Option(
+            metavar="DIR",
+            help="Check whether your runs (RUN_DIR) match someone's original runs. DIR is the "
+            "folder into which you unzipped their bundle, the zip file that --out wrote.",
+        ),
     ] = None,
 ) -> None:
     """Pack runs so that others can repeat them, or check repeated runs.
@@ -82,7 +91,6 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
     different = [finding.folder for finding in findings if not finding.matches_original]
     if different:
         raise RunError(
-            "These repeated runs have other data or predictions than the author's original runs "
-            "in the bundle: "
-            f"{format_list(different)}. The table above shows what differs."
+            "The data or the predictions differ from the bundle's original runs. The table above "
+            f"shows what differs. These runs of yours do not match: {format_list(different)}"
         )

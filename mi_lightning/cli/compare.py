@@ -19,9 +19,8 @@ def compare(
         list[str],
         typer.Argument(
             metavar="RUN",
-            help="Folders that `train` or `train -m` wrote, or MLflow run ids, run names or "
-            "experiments. "
-            "Add tracking.uri=URI to look in another MLflow database.",
+            help="Folders that the `train` command wrote, or MLflow run ids, run names or "
+            "experiments. Add tracking.uri=URI to look in another MLflow database.",
             show_default=False,
         ),
     ],
@@ -40,10 +39,11 @@ def compare(
     """
     from mi_lightning.config.overrides import parse_only
 
-    # The names of runs from `train -m` can contain '='. So only `tracking.uri=` is an override.
-    sources = [text for text in runs if not text.startswith("tracking.uri=")]
-    uri = parse_only([text for text in runs if text not in sources], "tracking.uri", "compare")
-    if not sources or not all(sources):
+    # A run's name can contain '=', as in "model=eegnet". So only `tracking.uri=` is a setting.
+    uri_settings = [text for text in runs if text.startswith("tracking.uri=")]
+    sources = [text for text in runs if text not in uri_settings]
+    uri = parse_only(uri_settings, "tracking.uri", "compare")
+    if not sources or "" in sources:
         raise UserError("Give the runs to compare, as in: mi-lightning compare runs/a runs/b")
     from mi_lightning.analysis.find_runs import find_runs
     from mi_lightning.runs.folder import new_folder, shell_path

@@ -44,10 +44,11 @@ def doctor(
     with using_threads(config.launcher.threads):
         failed = _check_results(device)
         if failed:
-            raise RunError(
-                f"These checks failed on {device}: {format_list(failed)}. To train on the CPU "
-                "instead, set trainer.accelerator=cpu."
-            )
+            if device == "cpu":
+                advice = "The installation may be faulty, so try reinstalling PyTorch."
+            else:
+                advice = "To train on the CPU instead, set trainer.accelerator=cpu."
+            raise RunError(f"These checks failed on {device}: {format_list(failed)}. {advice}")
         _print_timings(device, config.compile)
     print("\nEvery check passed.")
 

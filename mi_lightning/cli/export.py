@@ -43,13 +43,18 @@ def export(
     ],
     overrides: DataOverrides = None,
     precision: Annotated[
-        Precision, typer.Option(help="The number format of the network's weights.")
+        Precision,
+        typer.Option(
+            help="The precision of the exported weights: 32-bit floats, 16-bit floats or 8-bit "
+            "integers."
+        ),
     ] = Precision.fp32,
     recording: Annotated[
         Path | None,
         typer.Option(
             metavar="PATH",
-            help="Measure the export on this recording, and not on the decoder's own test trials.",
+            help="Check on this recording whether the ONNX file predicts the same as the decoder. "
+            "By default, the decoder's own test trials are used.",
         ),
     ] = None,
     trust_code: TrustCode = False,
@@ -80,8 +85,8 @@ def export(
     )
     measurements = exporting.export(decoder, out, precision.value, x)
     print(
-        f"The export is compared with the decoder on {len(x)} {trials_name}. Latency is for one "
-        "trial on one thread."
+        f"The ONNX file is compared with the original decoder on {len(x)} {trials_name}. Latency "
+        "is for one trial on one thread."
     )
     _print_measurements(measurements, decoder, labels)
     print(f"Files: {out}, {exporting.notes_path(out)}")
@@ -151,11 +156,12 @@ def _trials_to_measure_on(
         run, fit = find_run_of_decoder(decoder_file)
         held_out = run.held_out(fit, trust_code=trust_code)
         labels = held_out.trials.table["label"].to_numpy()[held_out.rows]
-        return held_out.trials.x[held_out.rows], labels, "test trials of its fold"
+        return held_out.trials.x[held_out.rows], labels, "test trials of that decoder"
     except UserError as error:
         log.warning(
-            "The export is checked on synthetic input, because the decoder's test trials cannot "
-            f"be loaded. To check it on real EEG, add --recording PATH. {error}"
+            "The ONNX file is checked on synthetic input, because the decoder's test trials cannot "
+            "be loaded. To check it on real EEG, either add --recording PATH, or solve the "
+            f"following problem. {error}"
         )
     x = synthetic_trials(decoder)
     return x, np.full(len(x), ""), "synthetic trials"

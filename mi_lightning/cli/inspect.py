@@ -5,7 +5,7 @@ import logging
 import re
 import shlex
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,7 +25,7 @@ _MAX_MARKERS_SHOWN = 60
 _IMPORT_PATH = re.compile(r"\w+(?:\.\w+)*(?::\w+)?")
 
 # A function that makes a config from overrides.
-Composer = Callable[[list[str]], "Config"]
+ConfigMaker = Callable[[list[str]], "Config"]
 
 
 def inspect(
@@ -33,7 +33,8 @@ def inspect(
         list[str] | None,
         typer.Argument(
             metavar="PATH | KEY=VALUE | FILE.yaml",
-            help="A recording or a folder of recordings, or overrides and files as for `train`.",
+            help="A recording or a folder of recordings. You can also give settings (KEY=VALUE) "
+            "and config files (FILE.yaml), as for the `train` command.",
             show_default=False,
         ),
     ] = None,
@@ -65,8 +66,9 @@ def inspect(
     """
     overrides = _as_overrides(arguments or [])
     untrusted_classes = [] if trust_code else _classes_named_by_files(overrides)
-    compose = _composer_without(untrusted_classes)
-    data = compose(overrides).data
+    # This function builds a config from overrides, and never imports the untrusted classes.
+    make_config = _choose_config_maker(untrusted_classes)
+    data = make_config(overrides).data
     if untrusted_classes:
         log.warning(
             "These Python classes from the config file are not imported or checked without "
@@ -76,20 +78,28 @@ def inspect(
     if data.source == "files" and not data.events:
         from mi_lightning.data.sources.files.survey import survey
 
-        _report_with_suggestions(survey(data), overrides, compose, as_json, out)
+        _report_with_suggestions(survey(data), overrides, make_config, as_json, out)
     else:
-        _report_trials([overrides], compose, as_json, out)
+        _report_trials(overrides, make_config, as_json, out)
 
 
 def _report_with_suggestions(
-    survey: "Survey", overrides: list[str], compose: Composer, as_json: bool, out: Path | None
+    survey: "Survey",
+    overrides: list[str],
+    make_config: ConfigMaker,
+    as_json: bool,
+    out: Path | None,
 ) -> None:
     """Describe recordings whose classes the user has not named, and suggest a `train` command.
 
+    The suggested command has the user's own settings, plus settings guessed from the files, such as
+    which markers are the classes. If the files do not state their sampling rate or unit, the guess
+    is a blank for the user to fill in. The data cannot be loaded with a blank.
+
     Args:
-        survey: What was found in the files: their markers, and overrides guessed from them.
-        overrides: The user's own overrides, such as "data.path=my_recordings".
-        compose: Makes a config from overrides.
+        survey: What was found in the files: their markers, and the guessed settings.
+        overrides: The user's own settings, such as "data.path=my_recordings".
+        make_config: Makes a config from a list of settings.
         as_json: Whether to print one JSON object in place of the tables.
         out: The folder for the figures, or None for no figures.
     """
@@ -99,31 +109,30 @@ def _report_with_suggestions(
     user_chose_protocol = any(text.lstrip("+").startswith("protocol") for text in overrides)
     if user_chose_protocol:  # A guess must not replace the user's choice.
         guesses = [text for text in guesses if not text.startswith("protocol")]
-    with_guesses = [*overrides, *guesses]
-    # A placeholder has a blank for the user to fill in, so the data cannot be loaded with it.
-    placeholders = [text for text in guesses if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
-    # The data is loaded with the first of these lists of overrides that works.
-    attempts = [overrides] if placeholders else [overrides, with_guesses]
+    suggested = [*overrides, *guesses]
+    blanks = [text for text in guesses if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
+    fallback = [] if blanks else guesses  # These are added if the user's settings are not enough.
     if as_json:
-        extra_json = {"markers": survey.markers, "overrides": with_guesses}
-        _report_trials(attempts, compose, as_json, out, extra_json)
+        extra_json = {"markers": survey.markers, "overrides": suggested}
+        _report_trials(overrides, make_config, as_json, out, fallback, extra_json)
         return
 
     _print_markers(survey)
-    user_gave_only_path = all(text.startswith(("data=", "data.path=")) for text in overrides)
+    user_gave_settings = any(not text.startswith(("data=", "data.path=")) for text in overrides)
     try:
-        if not user_gave_only_path:
-            _report_trials(attempts, compose, as_json, out)
-        elif not placeholders:
-            # Describe the trials that the suggested command would train on.
-            _report_trials([with_guesses], compose, as_json, out)
+        if user_gave_settings:
+            # The user wants to see the trials that these settings give.
+            _report_trials(overrides, make_config, as_json, out, fallback)
+        elif not blanks:
+            # The user gave only a path, so show the trials that the suggested command would use.
+            _report_trials(suggested, make_config, as_json, out)
         elif out:
             raise UserError(
-                f"No figures can be drawn until you fill in {format_list(placeholders)}. The files "
+                f"No figures can be drawn until you fill in {format_list(blanks)}. The files "
                 "lack this information, so run inspect again with your own values."
             )
-    finally:
-        _print_command(with_guesses, placeholders)
+    finally:  # The suggestion helps even if the data could not be loaded.
+        _print_command(suggested, blanks)
 
 
 def _classes_named_by_files(overrides: list[str]) -> list[str]:
@@ -143,13 +152,14 @@ def _classes_named_by_files(overrides: list[str]) -> list[str]:
     return [name for name in names if is_import_path(name) and name not in typed_names]
 
 
-def _composer_without(untrusted_classes: list[str]) -> Composer:
+def _choose_config_maker(untrusted_classes: list[str]) -> ConfigMaker:
     """Return a function that builds a config from overrides, without importing some classes.
 
     `untrusted_classes` lists the Python classes that must not be imported.
 
-    Only the preprocessing steps are needed to show the data. So the function raises a UserError for
-    an untrusted step, and does not check the model, the objectives or the augmentations.
+    If there are such classes, the returned function does not check the model, the objectives or the
+    augmentations, which are not needed to show the data. The preprocessing steps are needed, so it
+    raises a UserError if one of them is untrusted.
     """
     from mi_lightning.config.completion import check_and_add_defaults
     from mi_lightning.config.compose import compose, compose_without_imports
@@ -160,8 +170,10 @@ def _composer_without(untrusted_classes: list[str]) -> Composer:
         config = compose_without_imports(overrides)
         for step in config.preprocess.steps:
             if step["name"] in untrusted_classes:
-                message_start = "This config's preprocessing has"
-                require_trust(step["name"], trust_code=False, holder=message_start)  # It raises.
+                # This raises "This config's preprocessing has the class ...", with advice.
+                require_trust(
+                    step["name"], trust_code=False, holder="This config's preprocessing has"
+                )
         # `check_and_add_defaults` imports every class in the config, so give it a built-in model.
         stand_ins = {"model": {"name": "csp_lda"}, "objective": {}, "augment": {}}
         checked = check_and_add_defaults(config.model_copy(update=stand_ins))
@@ -171,24 +183,26 @@ def _composer_without(untrusted_classes: list[str]) -> Composer:
 
 
 def _report_trials(
-    attempts: list[list[str]],
-    compose: Composer,
+    overrides: list[str],
+    make_config: ConfigMaker,
     as_json: bool,
     out: Path | None,
+    fallback: Sequence[str] = (),
     extra_json: dict[str, Any] | None = None,
 ) -> None:
     """Load the trials, print their summary and notes, and draw figures if that was asked for.
 
     Args:
-        attempts: Lists of overrides to try in order, until the data loads with one list.
-        compose: Makes a config from overrides.
+        overrides: The settings with which to load the data, such as "data.path=my_recordings".
+        make_config: Makes a config from a list of settings.
         as_json: Whether to print one JSON object in place of the tables.
         out: The folder for the figures, or None for no figures.
+        fallback: Settings to add, if the data does not load with `overrides` alone.
         extra_json: Further entries for the JSON object.
     """
     from mi_lightning.data.load import load
 
-    config, trials = _load_first(attempts, compose)
+    config, trials = _load_filtered_trials(overrides, fallback, make_config)
     for note in trials.notes:
         log.warning(note)
     if not as_json:
@@ -201,32 +215,33 @@ def _report_trials(
     if out:
         from mi_lightning.analysis.inspection import PAGE, write_inspection
 
+        # The figures show the signal as it was recorded, so load it again without the filters.
         unfiltered = load(config.data)
         write_inspection(replace(unfiltered, notes=(*trials.notes, *fold_notes)), out)
         print(f"\nFigures: {out / PAGE}", file=sys.stderr if as_json else sys.stdout)
 
 
-def _load_first(attempts: list[list[str]], compose: Composer) -> tuple["Config", "Trials"]:
-    """Try each list of overrides in `attempts`, until the data loads with one of them.
+def _load_filtered_trials(
+    overrides: list[str], fallback: Sequence[str], make_config: ConfigMaker
+) -> tuple["Config", "Trials"]:
+    """Load the data with the settings in `overrides`, and return the config and filtered trials.
 
-    Each list must start with all the overrides of the previous list. If the last list fails too,
-    its error is raised. The result is the config and the filtered trials.
+    If loading fails, try once more with the settings in `fallback` added, if there are any.
     """
     from mi_lightning.data.load import load
 
-    overrides = attempts[0]
-    config = compose(overrides)
+    config = make_config(overrides)
     try:
         return config, load(config.data, config.preprocess.steps_before_cutting)
     except UserError:
-        if overrides == attempts[-1]:
+        if not fallback:
             raise
-    additions = shlex.join(attempts[1][len(overrides) :])
     log.warning(
         "The data does not load with your settings alone, so inspect tries again with these "
-        f"added: {additions}"
+        f"added: {shlex.join(fallback)}"
     )
-    return _load_first(attempts[1:], compose)
+    config = make_config([*overrides, *fallback])
+    return config, load(config.data, config.preprocess.steps_before_cutting)
 
 
 def _check_folds(config: "Config", trials: "Trials") -> tuple[list[str] | None, list[str]]:
@@ -330,7 +345,10 @@ def _print_command(overrides: list[str], placeholders: list[str]) -> None:
             "The files do not state their sampling rate or unit. Fill in: "
             f"{format_list(placeholders)}"
         )
-        print("Run inspect again with your values, to check the trials and get their length.")
+        print(
+            "Then add the filled-in settings to your inspect command and run it again, to check "
+            "the trials and get their length."
+        )
     if any(text.startswith("data.events=") for text in overrides):
         print(
             "\nTo train on these recordings, run the command below. In data.events, keep the "

@@ -47,7 +47,7 @@ def online(
         typer.Option(
             metavar="RATE",
             help="Choose the threshold on the validation recordings, so that they have at most "
-            "this many false activations a minute.",
+            "this many false activations (commands during rest) a minute.",
         ),
     ] = None,
     step: StepSeconds = 0.1,
@@ -74,6 +74,8 @@ def online(
         raise UserError("--false-per-minute must be 0 or more.")
     if threshold is None:
         threshold = DEFAULT_THRESHOLD
+    # A class becomes a command after `dwell` seconds at or above the threshold. No other command
+    # then follows for `refractory` seconds.
     policy = checked_policy(step, smoothing, threshold, dwell, refractory)
     data_path, uri = parse_locations(overrides, "online")
     run = open_single_run(run_dir)
@@ -87,22 +89,26 @@ def online(
     for note in results["notes"]:
         log.warning(note)
     table = subject_table(results)
-    print(results["sentence"], end="\n\n")
+    summary = results["sentence"]
+    print(summary, end="\n\n")
     print_table(table.header, table.rows)
     # Each decoder has a threshold of its own only if validation chose it.
     fits = results["fits"][:1] if false_per_minute is None else results["fits"]
     _print_stream_commands(run.run_dir, fits)
     if len(fits) > 1:
+        median_options = results["options"]  # As in "--step 0.1 ... --threshold 0.7 ...".
         print(
-            "For a decoder trained on all the data, use the median of the chosen thresholds: "
-            f"{results['options']}"
+            "For a decoder trained on all the data, use these options, whose threshold is the "
+            f"median of the chosen thresholds: {median_options}"
         )
     print(f"\nReport: {shell_path(out / FILES[0])}")
     metrics = {key: results[key] for key in ("threshold", *TITLES)}
     try:
         attach(run, "online", [out / name for name in FILES], results["options"], uri, metrics)
     except UserError as error:
-        log.warning(f"The report is saved in {out}, but it is not attached in MLflow. {error}")
+        log.warning(
+            f"The report is saved in the folder {out}, but it is not attached in MLflow. {error}"
+        )
 
 
 def _print_stream_commands(run_dir: Path, fits: list[dict[str, Any]]) -> None:
@@ -116,4 +122,7 @@ def _print_stream_commands(run_dir: Path, fits: list[dict[str, Any]]) -> None:
     for fit in fits[:_MAX_COMMANDS_SHOWN]:
         print(f"  mi-lightning stream {shell_path(run_dir / fit['decoder'])} {fit['options']}")
     if len(fits) > _MAX_COMMANDS_SHOWN:
-        print("The options for the other decoders are in online.json, in the report's folder.")
+        print(
+            f"Only {_MAX_COMMANDS_SHOWN} of the {len(fits)} decoders are shown above. The file "
+            "online.json, in the report's folder, has the command-line options of every decoder."
+        )

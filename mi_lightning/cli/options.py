@@ -51,7 +51,8 @@ DataOverrides = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="data.KEY=VALUE",
-        help="Settings for a signal that differs from the training data, such as data.unit=uV.",
+        help="How to read your new recording or stream, such as data.unit=uV. Give these settings "
+        "only where they differ from those of the training data.",
         show_default=False,
     ),
 ]

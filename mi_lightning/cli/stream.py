@@ -173,7 +173,7 @@ def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
     log.info(f"Scores against the {counts.cues} cues, with the chance level in brackets:")
     for key, title in TITLES.items():
         log.info(f"  {title}: {format_with_chance(key, scores[key], chance[key])}")
-    log.info("Those are test scores only if the decoder was not trained on this signal.")
+    log.info("The scores above are a fair test only if the decoder was not trained on this signal.")
 
 
 def _stop_after(seconds: float, chunks: Iterator[Any]) -> Iterator[Any]:

@@ -21,7 +21,8 @@ def sweep(
         list[str] | None,
         typer.Argument(
             metavar="SWEEP | KEY=VALUE",
-            help="Your own sweep file or a name from `list sweeps`, and then any settings.",
+            help="Your own sweep file, or the name of a built-in sweep. The command `mi-lightning "
+            "list sweeps` shows those names. Settings such as data=bci2b may follow.",
             show_default=False,
         ),
     ] = None,

@@ -28,11 +28,15 @@ def _replace_unencodable(error: UnicodeError) -> tuple[bytes, int]:
     """
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]
-    # If a byte of a file's name cannot be decoded, Python represents it by a character in this
-    # range.
-    is_escaped_byte = "\udc80" <= character <= "\udcff"
-    handler = "surrogateescape" if is_escaped_byte else "backslashreplace"
-    return _ASCII_SPELLINGS.get(character, character).encode("ascii", handler), error.start + 1
+    resume_at = error.start + 1
+    if character in _ASCII_SPELLINGS:
+        return _ASCII_SPELLINGS[character].encode("ascii"), resume_at
+    # A file's name can contain bytes that are not valid text. Python stores each such byte as a
+    # character from U+DC80 to U+DCFF. The mode "surrogateescape" turns it back into that byte.
+    if 0xDC80 <= ord(character) <= 0xDCFF:
+        return character.encode("ascii", "surrogateescape"), resume_at
+    # Any other character is printed as its code, with a backslash.
+    return character.encode("ascii", "backslashreplace"), resume_at
 
 
 class _NoteHandler(logging.Handler):

@@ -147,6 +147,7 @@ def _prepare_start_page(uri: str) -> str:
             "table of runs. To see the scores in MLflow, choose accuracy and kappa in the Columns "
             "menu."
         )
-        page_with_default_columns, _, _saved_view = page.partition("&")
-        return page_with_default_columns
+        # The link ends with "&viewStateShareKey=...", which refers to the missing tags. Without
+        # that ending, MLflow shows its default columns.
+        return page.partition("&")[0]
     return page
