@@ -33,15 +33,15 @@ class Dispatcher:
 
     Args:
         jobs: The runs to complete. Call `find_unfinished_trainings` on each job first.
-        launchers: Runs the tasks.
+        launchers: Starts the worker processes, and gives them the models to train.
     """
 
     def __init__(self, jobs: Sequence[Job], launchers: LauncherManager) -> None:
         self.jobs = jobs
         self.launchers = launchers
         self._n_trainings = sum(len(job.run.fits) for job in jobs)
-        # These are the trainings that must be done, including pre-trainings, by their folders.
-        self._spec_by_folder: dict[Path, Fit] = {}
+        # The progress bar follows these trainings and pre-trainings, by reading their folders.
+        self._to_train_by_folder: dict[Path, Fit] = {}
         self._ended_folders: set[Path] = set()
         self._mlflow_lock = threading.Lock()  # A background thread also logs to MLflow.
 
@@ -76,30 +76,46 @@ class Dispatcher:
         ]
         trainings = _without_duplicates(not_cached)
         pretrainings = _missing_pretrainings(trainings)
-        self._spec_by_folder = {
+        # The progress bar needs the folder and the settings (`spec`) of everything that will train.
+        self._to_train_by_folder = {
             pretraining.folder: pretraining.spec for pretraining in pretrainings
         }
-        self._spec_by_folder |= {training.folder.path: training.spec for training in trainings}
+        self._to_train_by_folder |= {training.folder.path: training.spec for training in trainings}
         # This limits how many worker processes are started.
         self.launchers.n_tasks = max(len(trainings), len(pretrainings), 1)
+        if unfinished:
+            log.info(self._describe_work(trainings, len(unfinished), len(pretrainings)))
+        else:
+            log.info("No model needs training, because every fold and seed already has its result.")
 
-        n_reused = len(unfinished) - len(trainings)
-        n_done = self._n_trainings - len(unfinished)
+    def _describe_work(
+        self, trainings: list[FoldTraining], n_unfinished: int, n_missing_pretrainings: int
+    ) -> str:
+        """Return a message that says how many models will be trained, and how many will not.
+
+        Args:
+            trainings: The trainings that will be done.
+            n_unfinished: The number of models that are still needed, including cached ones.
+            n_missing_pretrainings: The number of pre-trainings that will be done.
+        """
+        n_reused = n_unfinished - len(trainings)
+        message = (
+            f"{len(trainings)} fit(s) will be trained, and {n_reused} reused from the cache of "
+            "trained models. A fit is one training, on one fold with one seed."
+        )
+        n_finished_before = self._n_trainings - n_unfinished
+        if n_finished_before:
+            message += f" Another {n_finished_before} fit(s) finished before this resume."
+        # Identical pre-trainings have the same `identity`, so they are counted once.
         needed_pretrainings = {
             pretraining.identity for training in trainings for pretraining in training.pretrainings
         }
-        message = (
-            f"{len(trainings)} fit(s) will be trained, and {n_reused} reused from the cache of "
-            "finished fits. A fit is one training, on one fold with one seed."
-        )
-        if n_done:
-            message += f" The other {n_done} are already done."
         if needed_pretrainings:
             message += (
                 f" Of the {len(needed_pretrainings)} pre-training(s) needed, "
-                f"{len(pretrainings)} will be trained."
+                f"{n_missing_pretrainings} will be trained."
             )
-        log.info(message)
+        return message
 
     def _reuse_if_stored(self, training: FoldTraining) -> None:
         """If this fold's trained model is in the cache, copy it to the run's folder and test it.
@@ -143,17 +159,12 @@ class Dispatcher:
     def _train(self, trainings: list[FoldTraining]) -> None:
         """Have workers train and test each model (one fold, one seed), and record the outcomes."""
         training_by_task_name = {str(training.folder.path): training for training in trainings}
-        tasks = []
-        for name, training in training_by_task_name.items():
-            context = RunContext.from_run(training.job.run, training.plan.trials)
-            test_rows = training.fold.test
-            task = Task(
-                name=name,
-                function="run_fold:fit_and_test",
-                arguments=(context, training.spec, test_rows, training.folder),
-            )
-            tasks.append((task, training.plan))
-        for task, error in self.launchers.run(tasks):
+        # The plan (the config with its data) decides which kind of worker a task needs.
+        tasks_with_plans = [
+            (_make_training_task(name, training), training.plan)
+            for name, training in training_by_task_name.items()
+        ]
+        for task, error in self.launchers.run(tasks_with_plans):
             self._record_outcome(training_by_task_name[task.name], error)
 
     def _record_outcome(self, training: FoldTraining, error: BaseException | None) -> None:
@@ -166,7 +177,10 @@ class Dispatcher:
         if not training.folder.is_done:
             job.failed.append(training)
             prefix = f"{job.run.name}, " if len(self.jobs) > 1 else ""
-            error = error or FileNotFoundError("its results were not written")
+            error = error or FileNotFoundError(
+                f"The training reported no error, but its file {training.folder.result_path} is "
+                "missing. Check that the workers can write to that folder, and resume the run."
+            )
             _report_failure(prefix, training, error)
         self._finish_if_done(job)
 
@@ -189,7 +203,7 @@ class Dispatcher:
         The work of one training is estimated as its number of epochs times its number of trials.
         """
         work_done = total_work = 0
-        for folder, spec in self._spec_by_folder.items():
+        for folder, spec in self._to_train_by_folder.items():
             n_epochs, n_trials = max(spec.n_epochs, 1), max(len(spec.fold.train), 1)
             has_ended = folder in self._ended_folders
             epochs_done = n_epochs if has_ended else min(count_epochs(folder), n_epochs)
@@ -201,6 +215,17 @@ class Dispatcher:
             caption += f", {sum(job.has_ended for job in self.jobs)} of {len(self.jobs)} runs"
         fraction = work_done / total_work if total_work else n_done / self._n_trainings
         return fraction, caption
+
+
+def _make_training_task(name: str, training: FoldTraining) -> Task:
+    """Return the function call with which a worker process trains and tests one model."""
+    run_info = RunContext.from_run(training.job.run, training.plan.trials)
+    what_to_train, test_rows = training.spec, training.fold.test
+    return Task(
+        name=name,
+        function="run_fold:fit_and_test",
+        arguments=(run_info, what_to_train, test_rows, training.folder),
+    )
 
 
 def _without_duplicates(trainings: list[FoldTraining]) -> list[FoldTraining]:

@@ -16,11 +16,11 @@ from mi_lightning.config.user_code import clear_code_digest_cache
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
-from mi_lightning.experiment.plan import Plan, deduplicate_plans, make_plan
+from mi_lightning.experiment.plan import Plan, make_plan, share_trials_and_audits
 from mi_lightning.experiment.resume import check_changes, check_resume, reopen_run
 from mi_lightning.experiment.run import create_run, describe_run
 from mi_lightning.experiment.search.design import config_for_launcher, design_search
-from mi_lightning.runs import store
+from mi_lightning.runs import store as mlflow_store
 from mi_lightning.runs.folder import (
     Run,
     check_folder_is_free,
@@ -46,11 +46,13 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
         with_name: Whether to put the config's name before the name of each row.
     """
     assert config.sweep
+    # A row is a plain run. It is not compared with the published scores in the section `paper`.
     base = config.model_copy(update={"sweep": None, "paper": None})
     rows = []
     for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
         full_name = f"{config.name} {name}" if with_name and config.name else name
         row = with_settings(base, settings | {"name": full_name})
+        # Keep any warnings that the user's overrides removed settings of `experiment=NAME`.
         row.lost_settings_notes.extend(config.lost_settings_notes)
         rows.append(row)
     return rows
@@ -59,7 +61,7 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
 def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     """Run each config in its own subfolder of a new grid folder.
 
-    A grid is a set of runs that were started together, as by `train -m`.
+    A grid is a set of runs that one command starts, such as one run for each of several models.
 
     Args:
         configs: One config for each run. They must all have the same `run_dir`.
@@ -71,7 +73,8 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     Raises:
         RunError: If a run failed. The other runs are completed first.
     """
-    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
+    # Hash the user's Python classes afresh, because a notebook may have edited them.
+    clear_code_digest_cache()
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
@@ -81,8 +84,8 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     if run_dir:
         check_folder_is_free(Path(run_dir))
     # All runs are planned now, so that a mistake in the last is found before any training.
-    plans = deduplicate_plans(map(_checked_plan, configs))
-    store.check(configs[0].tracking)
+    plans = share_trials_and_audits(map(_checked_plan, configs))
+    mlflow_store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
     plan_by_subfolder = {
         slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)
@@ -95,7 +98,7 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     """Finish every run of a grid that was stopped.
 
-    A grid is a set of runs that were started together, as by `train -m`.
+    A grid is a set of runs that one command starts, such as one run for each of several models.
 
     Args:
         path: The grid's folder.
@@ -104,7 +107,8 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     Returns:
         The grid's folder and the finished runs.
     """
-    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
+    # Hash the user's Python classes afresh, because a notebook may have edited them.
+    clear_code_digest_cache()
     path = path.absolute()
 
     def plan_run(folder: str, saved_settings: dict[str, Any]) -> Plan:
@@ -126,7 +130,7 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     with lock_folder(path):
         saved_runs = read_json(path / "grid.json")["runs"]
         settings_by_folder = {slug(name): settings for name, settings in saved_runs.items()}
-        plans = deduplicate_plans(
+        plans = share_trials_and_audits(
             plan_run(folder, settings) for folder, settings in settings_by_folder.items()
         )
         return path, _execute_runs(path, dict(zip(settings_by_folder, plans, strict=True)))

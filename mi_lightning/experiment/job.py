@@ -50,6 +50,8 @@ class Job:
         self.has_ended = False
         self.error: RunError | None = None
         self._tracker: Tracker | None = None
+        # The folds have this order in every plan of the run.
+        self._index_by_fold_name = {fold.name: index for index, fold in enumerate(plan.folds)}
 
     def start_tracking(self) -> Tracker:
         """Return the run's MLflow tracker, which the first call creates.
@@ -69,24 +71,29 @@ class Job:
         """Fill the list `unfinished` with each fold and seed that this run still has to train.
 
         Folders that an older release wrote are converted on the way. Call this only after any
-        hyperparameter search has put each fold's config, trials and folds into `plan_by_fold`.
+        hyperparameter search has chosen the settings.
         """
         notes = []
-        fold_index_by_name = {fold.name: index for index, fold in enumerate(self.plan.folds)}
-        training_folders = self.run.fits  # There is one for each fold and seed.
-        for folder in training_folders:
-            fold_plan = self.plan_by_fold[folder.fold]
-            fold = fold_plan.folds[fold_index_by_name[folder.fold]]  # All plans order folds alike.
-            training = FoldTraining(self, fold_plan, fold, folder)
+        for output_folder in self.run.fits:  # There is one for each fold and seed.
+            training = self._make_training(output_folder)
             notes += migration.migrate_fold_training(
-                self.run, training.spec, fold_plan.trials, folder
+                self.run, training.spec, training.plan.trials, output_folder
             )
-            if not folder.is_done:
-                folder.error_path.unlink(missing_ok=True)
+            if not output_folder.is_done:
+                output_folder.error_path.unlink(missing_ok=True)
                 self.unfinished.append(training)
         if notes:
             for note in self.run.add_notes(notes):
                 log.warning(note)
+
+    def _make_training(self, output_folder: FitFolder) -> "FoldTraining":
+        """Describe the training of the fold and seed whose files belong in `output_folder`."""
+        fold_name = output_folder.fold
+        # A plan is a config with its trials and all its folds. A hyperparameter search may have
+        # chosen another config, and so another plan, for each fold.
+        plan = self.plan_by_fold[fold_name]
+        fold = plan.folds[self._index_by_fold_name[fold_name]]
+        return FoldTraining(self, plan, fold, output_folder)
 
     def finish(self) -> None:
         """Write the summary and the figures, and end the run. If a training failed, fail the run.
@@ -113,13 +120,17 @@ class Job:
     def _score_eye_movements(self) -> dict[str, Any] | None:
         """Return how well eye movements alone predict the labels, or None if that does not apply.
 
+        A high score warns that the run's model may be reading the eyes. This does not apply if the
+        data has no slow signal from the eyes, or if the run's model cannot use such slow signal.
+
         After a hyperparameter search, each fold may have its own plan (config, trials and folds).
         The first plan that gives a score is used.
         """
         distinct_plans = {id(plan): plan for plan in self.plan_by_fold.values()}
         for plan in distinct_plans.values():
-            score = score_eye_probe(Design(plan.config, plan.trials, plan.folds))
-            if score:  # It is None if the model cannot see the slow waves of eye movements.
+            trials_and_splits = Design(plan.config, plan.trials, plan.folds)
+            score = score_eye_probe(trials_and_splits)  # This fits a small linear classifier.
+            if score:
                 return score
         return None
 
@@ -166,12 +177,16 @@ class FoldTraining:
 
     @cached_property
     def pretrainings(self) -> list["RunPretraining"]:
-        """The pre-trainings that this training starts from: at most one for each network."""
+        """The pre-trainings that this training starts from, each with its folder and cache key.
+
+        A single network has at most one. An ensemble may have one for each of its networks.
+        """
         trials = self.plan.trials
+        parent_folder = self.job.run.auxiliary_fits_dir
         pretrainings = []
-        for pretraining_spec in self.spec.pretrainings(trials):
+        for pretraining_spec in self.spec.pretrainings(trials):  # its settings, trials and seed
             if pretraining_spec is not None:
-                folder = self.job.run.auxiliary_fits_dir / fit_folder_name(pretraining_spec, trials)
+                folder = parent_folder / fit_folder_name(pretraining_spec, trials)
                 cache_key = self._expected_cache_key(pretraining_spec)
                 pretrainings.append(RunPretraining(pretraining_spec, folder, cache_key))
         return pretrainings

@@ -21,7 +21,7 @@ class LauncherManager:
     The launcher is replaced only if the tasks need different workers.
 
     Args:
-        folder: The folder of the run or the grid. Slurm's logs are written inside it.
+        folder: The folder in which Slurm's logs are written, if the tasks run on Slurm.
         early_worker: A worker that was started while the data was loading.
 
     Attributes:
@@ -50,13 +50,21 @@ class LauncherManager:
         for task, plan in tasks:
             groups[_worker_requirements(plan.config)].append((task, plan))
         for group in groups.values():
-            plans = {id(plan): plan for _, plan in group}.values()
-            # Workers that can train a network can also fit a classical model, so prefer those.
-            configs = [plan.config for plan in plans]
-            config = next((config for config in configs if config.has_network), configs[0])
-            task_bytes = max(plan.bytes_per_training for plan in plans)
-            launcher = self.get_launcher(config, task_bytes)
+            launcher = self._launcher_for_plans([plan for _, plan in group])
             yield from launcher.run([task for task, _ in group])
+
+    def _launcher_for_plans(self, plans: list[Plan]) -> Launcher:
+        """Return a launcher whose worker processes can train the models of all these plans.
+
+        A plan is a config with its trials and folds.
+        """
+        # Many tasks share one plan object, which needs to be measured only once.
+        distinct_plans = {id(plan): plan for plan in plans}.values()
+        task_bytes = max(plan.bytes_per_training for plan in distinct_plans)
+        # Workers that can train a network can also fit a classical model, so prefer those.
+        configs = [plan.config for plan in distinct_plans]
+        config = next((config for config in configs if config.has_network), configs[0])
+        return self.get_launcher(config, task_bytes)
 
     def get_launcher(self, config: Config, task_bytes: int) -> Launcher:
         """Return the open launcher if its workers suit `config`, or else replace it with a new one.

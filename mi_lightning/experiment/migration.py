@@ -22,14 +22,14 @@ from mi_lightning.runs.folder import FORMAT_VERSION, Run
 from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.runs.tables import read_json, write_json
 
-TRIAL_SCORES = "scores.json"  # In format 1, the scores of a search trial's finished fits.
+OLD_SCORES_FILE = "scores.json"  # In format 1, the scores of a search trial's finished fits.
 
 
 def upgrade_run(run: Run, folds: list[Fold]) -> None:
     """Begin to convert a run folder from the old layout (format 1) to the current layout.
 
     Some parts depend on the settings that a hyperparameter search chooses. They are converted
-    later, by `migrate_fold_training` and `migrate_search_trial`.
+    later, by `migrate_fold_training` and `migrate_search_candidate`.
 
     Args:
         run: The run. Nothing happens if it already has the current format.
@@ -37,7 +37,8 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
     """
     if run.about["format_version"] == FORMAT_VERSION:
         return
-    _rename_oldest_pretrainings(run, folds)
+    _rename_pretrainings_of_first_release(run, folds)
+    # A hyperparameter search kept a subfolder here for each set of settings that it was trying.
     old_search_folder = run.run_dir / "unfinished-trials"
     for folder in old_search_folder.glob("*"):
         _move(folder, run.auxiliary_fits_dir / f"trial-{folder.name}")
@@ -59,33 +60,29 @@ def migrate_fold_training(run: Run, spec: Fit, trials: Trials, folder: FitFolder
     """
     if run.about.get("began_in_format") != 1:
         return []
-    # An ensemble has a pre-training for each of its networks.
-    pretraining_costs = _move_pretrainings(
-        spec,
-        trials,
-        old_root=_old_pretraining_root(run, folder.fold),
-        new_root=run.auxiliary_fits_dir,
-    )
+    old_root, new_root = _old_pretraining_root(run, folder.fold), run.auxiliary_fits_dir
+    pretraining_folders = _move_pretrainings(spec, trials, old_root, new_root)
     if not folder.is_done:
         return []
     result = folder.result()
     if "pretrainings" not in result:  # The older release did not record their durations here.
-        write_json(result | {"pretrainings": pretraining_costs}, folder.result_path)
+        durations = _read_pretraining_durations(pretraining_folders)
+        write_json(result | {"pretrainings": durations}, folder.result_path)
     if result["trials"]["train"] == len(spec.fold.train):
         return []
     return [
-        "An earlier release of mi-lightning finished some fits of this run, and that release "
-        "chose the training trials differently. To train all fits in the same way, start a new "
+        "An earlier release of mi-lightning trained some of this run's models, and that release "
+        "chose the training trials differently. To train all models in the same way, start a new "
         "run."
     ]
 
 
-def migrate_search_trial(
+def migrate_search_candidate(
     specs: list[Fit], eeg_trials: Trials, folder: Path
 ) -> list[tuple[float, FitRecord]]:
     """Convert the folder of one hyperparameter candidate from an older release's layout.
 
-    A candidate (Optuna's "trial") is scored by training one model on each validation fold.
+    A candidate is one set of settings. It is scored by training a model on each validation fold.
 
     Args:
         specs: The settings, fold and seed of each of those trainings, in their order.
@@ -100,39 +97,50 @@ def migrate_search_trial(
             _move_pretrainings(spec, eeg_trials, old_root=folder / "pretraining", new_root=folder)
         if (folder / f"fit-{number}").exists():
             _move(folder / f"fit-{number}", folder / fit_folder_name(spec, eeg_trials))
-    if not (folder / TRIAL_SCORES).exists():
+    if not (folder / OLD_SCORES_FILE).exists():
         return []
-    saved = read_json(folder / TRIAL_SCORES)
+    saved = read_json(folder / OLD_SCORES_FILE)
     mean_seconds = saved.get("seconds", 0) / len(saved["scores"])  # Only the total was saved.
     return [(score, {"seconds": mean_seconds}) for score in saved["scores"]]
 
 
-def _move_pretrainings(
-    spec: Fit, trials: Trials, old_root: Path, new_root: Path
-) -> dict[str, FitRecord]:
-    """Move the pre-trained networks that one training starts from, from `old_root` to `new_root`.
+def _move_pretrainings(spec: Fit, trials: Trials, old_root: Path, new_root: Path) -> list[Path]:
+    """Move the folders of the pre-trained networks that one model starts from to a new parent.
 
-    An ensemble has one for each of its networks.
+    Args:
+        spec: The settings, fold and seed of the model. An ensemble may start from several networks.
+        trials: The run's trials.
+        old_root: The parent folder in the old layout. It is deleted if it becomes empty.
+        new_root: The parent folder in the current layout.
 
     Returns:
-        {"seconds": duration, "reused": False} for each finished one, by its new folder's name.
+        The new path of each network's folder, whether or not the folder exists.
     """
-    cost_by_name = {}
+    new_folders = []
     for network_index, pretraining in enumerate(spec.pretrainings(trials)):
         if pretraining is None:
             continue
         old_folder = old_root / _old_pretraining_name(spec.fold, spec.seed, network_index)
-        new_name = fit_folder_name(pretraining, trials)
+        new_folder = new_root / fit_folder_name(pretraining, trials)
         if (old_folder / "pretrained.pt").exists():
             _convert_finished_pretraining(old_folder)
         if old_folder.exists():
-            _move(old_folder, new_root / new_name)
-        record = finished_record(new_root / new_name)
-        if record:
-            cost_by_name[new_name] = {"seconds": record["seconds"], "reused": False}
+            _move(old_folder, new_folder)
+        new_folders.append(new_folder)
     if old_root.exists() and not any(old_root.iterdir()):
         old_root.rmdir()
-    return cost_by_name
+    return new_folders
+
+
+def _read_pretraining_durations(folders: list[Path]) -> dict[str, FitRecord]:
+    """Return the duration of each finished pre-training by its folder's name, as in result.json."""
+    duration_by_name = {}
+    for folder in folders:
+        record = finished_record(folder)
+        if record:
+            # `reused` means copied from the cache of trained models, which older releases lacked.
+            duration_by_name[folder.name] = {"seconds": record["seconds"], "reused": False}
+    return duration_by_name
 
 
 def _convert_finished_pretraining(folder: Path) -> None:
@@ -148,10 +156,10 @@ def _convert_finished_pretraining(folder: Path) -> None:
 
 
 def _move(old: Path, new: Path) -> None:
-    """Move the folder `old` to `new`, or delete it if `new` already exists.
+    """Move the folder `old` to `new`. If `new` already exists, only delete `old`.
 
-    `new` can exist because two folds may each have a copy of one pre-training. That happens if each
-    fold had its own hyperparameter search.
+    In that case `old` is a duplicate. If each fold had its own hyperparameter search, two folds may
+    each have a folder with the same pre-trained network.
     """
     new.parent.mkdir(exist_ok=True)
     if new.exists():
@@ -177,17 +185,18 @@ def _old_pretraining_name(fold: Fold, seed: int, network_index: int) -> str:
     return hashlib.sha256(described.encode()).hexdigest()[:16]
 
 
-def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
-    """Rename pre-training folders of the oldest release, so that `_move_pretrainings` finds them.
+def _rename_pretrainings_of_first_release(run: Run, folds: list[Fold]) -> None:
+    """Give the first release's pre-training folders the names that later old releases used.
 
-    That release (commit 078ae45) named each folder by a hash of all the pre-training's settings.
+    The first release (commit 078ae45) named each folder by a hash of the pre-training's settings.
+    This is step one of two: `_move_pretrainings` then moves the folders to the current layout.
     """
     if not (run.run_dir / "pretraining").exists():
         return
     copied_folders = set()  # Several folds may share a folder, so it is deleted only at the end.
     for fold in folds:
         config = read_yaml(run.fold_config_path(fold.name))
-        if config["format_version"] != 1:
+        if config["format_version"] != 1:  # The first release wrote only version 1.
             return
         model, pretraining_rows = config["model"], fold.pretrain.tolist()
         is_ensemble = model["name"] == "ensemble"
@@ -195,7 +204,12 @@ def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
         networks = model["members"] * model["repeats"] if is_ensemble else [model]
         for seed in run.about["seeds"]:
             for index, network in enumerate(networks):
-                inputs = [_oldest_settings(config, network), seed, index, pretraining_rows]
+                inputs = [
+                    _settings_in_first_release(config, network),
+                    seed,
+                    index,
+                    pretraining_rows,
+                ]
                 digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
                 source = run.run_dir / "pretraining" / digest[:16]
                 if source.exists():
@@ -207,8 +221,8 @@ def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
         shutil.rmtree(folder)
 
 
-def _oldest_settings(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings of `model`'s pre-training, as the oldest release wrote them.
+def _settings_in_first_release(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
+    """Return the settings of `model`'s pre-training, as the first release wrote them.
 
     That release (commit 078ae45) used a hash of these settings as the pre-training's folder name.
     """

@@ -11,7 +11,7 @@ from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,13 @@ _LIBRARIES = (
 )
 
 
+class _ConfoundAudit(NamedTuple):
+    """The names of the confounds that were found in the data, and notes on them for the user."""
+
+    confound_names: list[str]
+    notes: list[str]
+
+
 @dataclass(frozen=True)
 class Plan:
     """Everything that a training run needs to start: a checked config, the trials and the folds.
@@ -71,7 +78,7 @@ class Plan:
     shares_audit_with: "Plan | None" = None
 
     @cached_property
-    def _audit(self) -> tuple[list[str], list[str]]:
+    def _confound_audit(self) -> _ConfoundAudit:
         """The names of the confounds that the audit finds before training, and notes on them.
 
         The audit checks whether something other than imagery, such as the trial order, reveals the
@@ -79,18 +86,18 @@ class Plan:
         reports only the best.
         """
         if self.shares_audit_with:
-            return self.shares_audit_with._audit
-        return find_confounds(self.config, self.trials, self.folds)
+            return self.shares_audit_with._confound_audit
+        return _ConfoundAudit(*find_confounds(self.config, self.trials, self.folds))
 
     @property
     def confounds(self) -> list[str]:
         """The names of the confounds, such as trial order, that are found before training."""
-        return self._audit[0]
+        return self._confound_audit.confound_names
 
     @property
     def notes(self) -> list[str]:
         """All notes for the user about this planned run, including those on confounds."""
-        return self.setting_notes + self._audit[1]
+        return self.setting_notes + self._confound_audit.notes
 
     @property
     def name(self) -> str:
@@ -101,12 +108,14 @@ class Plan:
     @property
     def bytes_per_training(self) -> int:
         """The size in bytes of the largest set of trials that any one training uses."""
+        # `fold.pretrain` is the part of this run's own trials that a fold pre-trains on.
         n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
-        pool = self._pretraining_pool
-        return max(n_trials * self.trials.x[0].nbytes, pool.x.nbytes if pool else 0)
+        own_bytes = n_trials * self.trials.x[0].nbytes
+        other_trials = self._trials_of_other_datasets  # A model may pre-train on these instead.
+        return max(own_bytes, other_trials.x.nbytes if other_trials else 0)
 
     @property
-    def _pretraining_pool(self) -> Trials | None:
+    def _trials_of_other_datasets(self) -> Trials | None:
         """The trials of the data sets in `pretrain.data`, or None if they are not used."""
         if pretrains_on_other_data(self.config) and isinstance(self.config.pretrain, FromDatasets):
             return load_pretraining_pool(self.config, self.trials)
@@ -119,9 +128,9 @@ class Plan:
             key: getattr(self.trials, key)
             for key in ("digest", "classes", "channels", "sfreq", "tmin")
         }
-        pool = self._pretraining_pool
-        if pool:  # The digest lets a resume notice that those recordings have changed.
-            data["pretraining_digest"] = pool.digest
+        pretraining_trials = self._trials_of_other_datasets
+        if pretraining_trials:  # A resumed run compares this hash, to detect changed data.
+            data["pretraining_digest"] = pretraining_trials.digest
         return {
             "name": self.name,
             "data": data | {"n_trials": n_trials, "n_times": n_times},
@@ -174,25 +183,27 @@ def make_plan(config: Config) -> Plan:
     reason = reason_not_reusable(config)
     if reason and config.reuse and store.is_enabled():
         notes.append(
-            "This run trains all its models itself, and does not cache them for later runs, "
-            f"because {reason}. This does not affect the results."
+            "Trained models are usually cached, so that a later run with the same settings can "
+            f"skip the training. This run does not use that cache, because {reason}. The results "
+            "are not affected."
         )
     return Plan(config, trials, folds, notes)
 
 
-def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
-    """Return the same plans, changed so that equal trials and equal audits exist only once.
+def share_trials_and_audits(plans: Iterable[Plan]) -> list[Plan]:
+    """Return all the plans, but let those with the same data share one `Trials` object.
 
-    A plan is a checked config with its trials and folds. `train -m` makes one for each combination
-    of settings, so there may be thousands. Each copy of the trials keeps a file open, and each
-    audit (the check for confounds) takes seconds.
+    Plans that also have the same folds share one audit (the check for confounds).
+
+    A plan is a checked config with its trials and folds. One command may make thousands of plans.
+    Each `Trials` object keeps a file open, and each audit takes seconds.
 
     Args:
-        plans: The plans. Pass an iterator, so that each duplicate is freed before the next is made.
+        plans: The plans. Pass an iterator, so that spare copies of the trials are freed early.
     """
     trials_by_settings: dict[str, Trials] = {}
     first_plan_by_split: dict[str, Plan] = {}
-    deduplicated = []
+    sharing_plans = []
     for plan in plans:
         config = plan.config
         trials_key = repr((config.data, config.preprocess.steps_before_cutting))
@@ -203,8 +214,8 @@ def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
             shares_audit_with=first_plan_by_split.get(split_key),
         )
         first_plan_by_split.setdefault(split_key, shared)
-        deduplicated.append(shared)
-    return deduplicated
+        sharing_plans.append(shared)
+    return sharing_plans
 
 
 def versions() -> dict[str, str]:

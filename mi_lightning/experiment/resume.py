@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mi_lightning.config.compose import as_shareable_dict, build, compose
 from mi_lightning.config.layering import make_settings_layer
@@ -49,7 +50,8 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
     Returns:
         The finished run.
     """
-    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
+    # Hash the user's Python classes afresh, because a notebook may have edited them.
+    clear_code_digest_cache()
     run = Run(run_dir)
     if _is_part_of_grid(run):
         # A grid (a set of runs that were started together) locks only the runs' parent folder.
@@ -73,11 +75,10 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
     Raises:
         UserError: If the config, the user's code or the data has changed in a way that matters.
     """
-    before = build(
-        [make_settings_layer(run.about["config"])]
-    )  # The user may have edited config.yaml.
+    # The user may have edited config.yaml, so compare it with the copy that run.json keeps.
+    saved_config = _config_from_dict(run.about["config"])
     config = compose([str(run.run_dir / "config.yaml"), *overrides])
-    check_changes(before, config)
+    check_changes(saved_config, config)
     if _has_more_epochs(run, config) or _has_unfinished_trainings(run):
         _check_code(run, config)
     check_launcher(config_for_launcher(config))
@@ -128,6 +129,11 @@ def reopen_run(run: Run, plan: Plan) -> Job:
     return Job(run, plan)
 
 
+def _config_from_dict(settings: dict[str, Any]) -> Config:
+    """Check settings that were saved as nested dicts, and return them as a `Config`."""
+    return build([make_settings_layer(settings)])
+
+
 def _is_part_of_grid(run: Run) -> bool:
     """Return whether the run is one of several that were started together, as by `train -m`."""
     return (run.run_dir.parent / "grid.json").exists()
@@ -156,9 +162,9 @@ def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
     if is_readable and not lacks_saved_hashes:
         return []
     return [
-        "This run has no record of your own classes' code, so edits to them cannot be detected. "
-        "If you edited those Python classes after the run began, start a new run, because this "
-        "run's scores would mix the old and the new code."
+        "This run uses Python classes that you wrote, but it has no record of their code, so it "
+        "cannot detect edits to them. If you edited them after the run began, start a new run, "
+        "because this run's scores would mix the old and the new code."
     ]
 
 

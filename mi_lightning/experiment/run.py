@@ -22,7 +22,7 @@ from mi_lightning.experiment.search.design import (
     possible_configs,
 )
 from mi_lightning.experiment.search.provenance import describe_earlier_search
-from mi_lightning.runs import store
+from mi_lightning.runs import store as mlflow_store
 from mi_lightning.runs.folder import (
     FORMAT_VERSION,
     Run,
@@ -85,14 +85,15 @@ def start_run(config: Config) -> Run:
     Returns:
         The finished run.
     """
-    clear_code_digest_cache()  # In a notebook, the user may have edited a class since the last run.
+    # Hash the user's Python classes afresh, because a notebook may have edited them.
+    clear_code_digest_cache()
     if config.run_dir:
         check_folder_is_free(Path(config.run_dir))
-    check_launcher(config_for_launcher(config))
+    check_launcher(config_for_launcher(config))  # Can the GPUs or the cluster be used?
     with start_worker_early(config) as early_worker:
-        plan = make_plan(config)
-        about = describe_run(plan)
-        store.check(config.tracking)
+        plan = make_plan(config)  # This loads the trials, and splits them into folds.
+        about = describe_run(plan)  # the contents of run.json
+        mlflow_store.check(config.tracking)
         path = new_folder(config.run_dir, plan.name)
         with lock_folder(path):
             return execute_one(create_run(plan, about, path), early_worker)
@@ -103,34 +104,40 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
 
     Args:
         plan: The run's config, trials and folds.
-        grid: The name of the set of runs that this run belongs to, if it was started by `train -m`,
-            which makes a run for each combination of values.
+        grid: If one command started several runs, the name of that set of runs.
     """
     config = plan.config
-    # This is a phrase such as "earlier search", or None if no search produced this config.
-    earlier_search = describe_earlier_search(config, plan.trials, plan.folds)
     tags = {"grid": grid} if grid else {}
     about = plan.describe() | {
         "format_version": FORMAT_VERSION,
         "command": "train",
-        "settings": earlier_search or "fixed",  # This says how the settings were chosen.
+        "settings": _how_settings_are_chosen(plan),
         "tags": tags,
         "config": as_shareable_dict(config),
         "code": user_code_digests(config),
     }
-    if config.sweep:
-        how_chosen = design_search(plan).kind  # such as "nested search"
-        if earlier_search:
-            how_chosen += f", after an {earlier_search}"
+    if config.sweep:  # The run searches for the best hyperparameters.
         about |= {
             "command": "sweep",
-            "settings": how_chosen,
             "tags": tags | {"sweep": plan.name},
             # Notes on confounds are added later, when the best settings are known.
             "notes": plan.setting_notes,
-            "study": f"{plan.name} {uuid4().hex[:8]}",
+            "study": f"{plan.name} {uuid4().hex[:8]}",  # the search's name in Optuna's records
         }
     return about
+
+
+def _how_settings_are_chosen(plan: Plan) -> str:
+    """Return "fixed", or a phrase for the hyperparameter search that chooses the run's settings.
+
+    An example is "nested search, after an earlier search". There, the run searches for settings,
+    and it starts from a config that another search chose.
+    """
+    earlier_search = describe_earlier_search(plan.config, plan.trials, plan.folds)
+    if not plan.config.sweep:
+        return earlier_search or "fixed"
+    own_search = design_search(plan).kind  # such as "nested search"
+    return f"{own_search}, after an {earlier_search}" if earlier_search else own_search
 
 
 def user_code_digests(config: Config) -> dict[str, str]:

@@ -59,7 +59,10 @@ class RunContext:
         Pass `trials` if they are already loaded.
         """
         return cls(
-            run.about["data"]["digest"], run.about.get("code", {}), run.auxiliary_fits_dir, trials
+            data_digest=run.about["data"]["digest"],
+            code_digests=run.about.get("code", {}),
+            workspace=run.auxiliary_fits_dir,  # for pre-trainings and hyperparameter searches
+            trials=trials,
         )
 
     def load_trials(self, config: Config) -> Trials:

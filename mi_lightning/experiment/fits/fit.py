@@ -56,9 +56,8 @@ class Fit:
     @property
     def n_epochs(self) -> int:
         """The maximum number of training epochs, summed over all networks, or 0 if none train."""
-        if (
-            self.config.has_zero_calibration_trials
-        ):  # The pre-trained networks are used as they are.
+        # With `calibration_trials=0`, the pre-trained networks are tested without fine-tuning.
+        if self.config.has_zero_calibration_trials:
             return 0
         n_networks = sum(map(is_network, members(self.config.model)))
         return n_networks * self.config.trainer.max_epochs

@@ -102,6 +102,8 @@ def _describe_inputs(spec: Fit, run_trials: Trials) -> dict[str, Any]:
         None if pretraining is None else _describe_inputs(pretraining, trials)
         for pretraining in spec.pretrainings(trials)
     ]
+    # This means that no trial of the tested subject is used for training.
+    is_uncalibrated = config.has_zero_calibration_trials
     return {
         "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
         "has_eog": trials.eog is not None,
@@ -109,13 +111,13 @@ def _describe_inputs(spec: Fit, run_trials: Trials) -> dict[str, Any]:
         "val": trials.content_digest(fold.val),
         "unlabelled": trials.content_digest(unlabelled_rows, with_labels=False),
         "settings": effective_settings(config),
-        "is_uncalibrated": config.has_zero_calibration_trials,  # Whether fine-tuning is skipped.
+        "is_uncalibrated": is_uncalibrated,
         "seed": spec.seed,
         # Starting weights can come from a pre-training, a saved decoder or `model.pretrained`.
         "starts": pretraining_inputs,
         "decoder": _starting_decoder_digest(config),
         "pretrained": _pretrained_weight_digests(config),
-        # Without fine-tuning on the tested person, classical models train on other data sets.
+        # An uncalibrated model may be fitted on a pool of other data sets, and not on `fold.train`.
         "pool": _other_data_digest(config, trials),
     }
 
@@ -154,25 +156,25 @@ def reason_not_reusable(config: Config) -> str | None:
     unknown = [name for name in config.all_classes if not code_digests([name]).is_code_readable]
     if unknown:
         return (
-            f"{unknown[0]} uses code that is in no file, such as a notebook's cell, or an object "
-            "whose state cannot be read"
+            f"edits to the code of {unknown[0]} could not be detected. Either some of that code is "
+            "in no file (as in a notebook), or it uses an object whose contents cannot be read"
         )
     if not config.has_network:
         return None
     if None in _pretrained_weight_digests(config):
         return (
-            "pretrained weights on a model hub can change. To reuse fits, set model.pretrained to "
-            "a local folder"
+            "the pretrained weights on a model hub may change between runs. To use the cache, "
+            "download the weights and set model.pretrained to their folder"
         )
     trainer = config.trainer.model_extra or {}
     for callback in as_object_list(trainer.get("callbacks")):
         path = str(callback.get(IMPORT_PATH_KEY) if isinstance(callback, dict) else callback)
         class_name = path.rpartition(".")[2]
         if not (path.startswith("lightning.") and class_name in _WEIGHT_ONLY_CALLBACKS):
-            return f"the callback {path} has to run, and a reused fit would skip it"
+            return f"the callback {path} has to run, and it runs only during a real training"
     for key in ("logger", "profiler"):
         if trainer.get(key):
-            return f"trainer.{key} has to run, and a reused fit would skip it"
+            return f"trainer.{key} has to run, and it runs only during a real training"
     if trainer.get("max_time"):
         return "trainer.max_time makes the result depend on the machine's speed"
     return None
@@ -204,10 +206,10 @@ def _pretrained_weight_digests(config: Config) -> list[str | None]:
 
 
 def _other_data_digest(config: Config, trials: Trials) -> str | None:
-    """Return a digest of the trials in `pretrain.data` if `protocol.calibration_trials` is 0.
+    """Return a hash of the other data sets' trials if they replace the run's own, or else None.
 
-    With that setting, no trial of the tested subject is used for training, so classical models are
-    fitted on the data sets in `pretrain.data`. In any other case the result is None.
+    With `protocol.calibration_trials=0`, no trial of the tested subject is used for training. The
+    data sets in `pretrain.data`, if there are any, then take the place of those trials.
     """
     if not (config.has_zero_calibration_trials and isinstance(config.pretrain, FromDatasets)):
         return None

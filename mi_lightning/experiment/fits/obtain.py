@@ -58,7 +58,7 @@ def obtain_fit(
         The training's record: a dict with its cache key, its duration, its device, and whether the
         model was reused.
     """
-    key = key_for_local_device(spec, trials)
+    key = key_for_local_device(spec, trials)  # This identifies the model in the cache.
     record = ranks.call_on_rank_zero(reuse_trained_model, spec, trials, folder, key)
     if record:
         return record
@@ -71,8 +71,10 @@ def obtain_fit(
         name, record = obtain_pretraining(pretraining, trials, workspace)
         starting_decoders.append(Decoder.load(workspace / name / DECODER, trust_code=True))
         pretraining_costs[name] = {field: record[field] for field in ("seconds", "reused")}
+        # A resumed run may have pre-trained on another device, or with older code. The final model
+        # would then differ from the one that `key` stands for, so it must not use the cache.
         if record["key"] != key_for_local_device(pretraining, trials):
-            key = None  # The starting weights are not the ones that `key` describes.
+            key = None
     with _lock_for_training(key if spec.config.reuse else None):
         # Another command may have trained the model while this one waited for the lock.
         record = ranks.call_on_rank_zero(reuse_trained_model, spec, trials, folder, key)
@@ -164,11 +166,15 @@ def can_reuse(folder: Path, key: str | None) -> bool:
 
 
 def finished_record(folder: Path) -> FitRecord | None:
-    """Return the key, duration and other facts of the training in `folder`. None if unfinished."""
+    """Return the record of the training in `folder`, or None if that training has not finished.
+
+    The record is a dict with facts such as the training's duration and its key in the cache.
+    """
     if not ((folder / RECORD).exists() and (folder / DECODER).exists()):
         return None
     record = read_json(folder / RECORD)
-    return record if "seconds" in record else None
+    is_finished = "seconds" in record  # The duration is added only when training ends.
+    return record if is_finished else None
 
 
 def store_pruned_history(folder: Path) -> FitRecord:
@@ -187,15 +193,22 @@ def store_pruned_history(folder: Path) -> FitRecord:
     if cache_key:
         files = {RECORD: json.dumps(record).encode(), HISTORY: (folder / HISTORY).read_bytes()}
         store.write(f"{cache_key}-pruned", files)
-        # A run that ignores the cache (reuse=false) replaces any older result of the same training.
+        # The cache keeps only the newest result of a training. So delete the fully trained model,
+        # which may be there if this run ignored the cache (reuse=false).
         store.remove(str(cache_key))
     return record
 
 
 def read_pruned_history(spec: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
-    """Return the cached record and epochs of this training if it was once stopped early, or None.
+    """Look in the cache for this training, as pruned (stopped for a poor score) by a past search.
 
-    `store_pruned_history` caches them when a hyperparameter search stops a poor training.
+    Args:
+        spec: The settings, fold and seed of the training.
+        trials: The run's trials.
+
+    Returns:
+        A dict of facts about that training, such as its cache key, and the metrics of each epoch
+        that it completed. None if the cache has no such training.
     """
     key = key_for_local_device(spec, trials) if spec.config.reuse else None
     files = store.read(f"{key}-pruned") if key else None
@@ -257,9 +270,10 @@ def _train(
     """
     record: FitRecord = {"pretrainings": pretraining_costs}
     if ranks.rank() == 0:
-        # If training resumes from a checkpoint with another key, `key` will not describe the model.
+        # A checkpoint in `folder` may come from other code or another device. The model would then
+        # differ from the one that `key` stands for, so it must not be cached.
         record["key"] = key if _checkpoint_matches_key(folder, key) else None
-        if spec.n_epochs:
+        if spec.n_epochs:  # Training will write checkpoints, so a resume needs to know their key.
             write_json(record, folder / RECORD)
     began, epoch_seconds = time.perf_counter(), []
 
@@ -269,7 +283,7 @@ def _train(
         if on_epoch:
             on_epoch(row)
 
-    trials = spec.source_trials(trials)
+    trials = spec.source_trials(trials)  # A pre-training may use other data sets instead.
     decoder = fit_decoder(
         spec.config, trials, spec.fold, spec.seed, folder, starting_decoders, record_epoch
     )

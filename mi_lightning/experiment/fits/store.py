@@ -76,7 +76,7 @@ def read(key: str) -> dict[str, bytes] | None:
         return None
     except Exception:  # A damaged archive can raise many kinds of error.
         log.warning(
-            f"The stored fit {path} is damaged, so it is trained again. You do not need to do "
+            f"The cached model in {path} is damaged, so it is trained again. You do not need to do "
             "anything."
         )
         remove(key)
@@ -142,7 +142,7 @@ def training_lock(key: str) -> Iterator[None]:
                 stack.enter_context(FileLock(path).acquire(timeout=PATIENCE_SECONDS))
             except Timeout:
                 log.warning(
-                    "Waiting for another command, which is training the same fit. This command "
+                    "Waiting for another command, which is training the same model. This command "
                     "will continue when that training ends."
                 )
                 stack.enter_context(FileLock(path))

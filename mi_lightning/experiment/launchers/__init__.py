@@ -105,7 +105,7 @@ def _make_local_launcher(
     """Create a launcher that runs training tasks on this machine, in parallel if that helps.
 
     Unless the user sets `local.workers`, there are as many workers as the cores, memory and GPUs
-    allow. If one plain worker would do, the tasks run in the current process instead.
+    allow. If only one process is needed, the tasks usually run in the current process instead.
 
     Args:
         config: The config of the tasks.
@@ -117,8 +117,10 @@ def _make_local_launcher(
     # A worker has several processes only in distributed (DDP) training.
     processes_per_worker = config.trainer.devices if config.has_network else 1
     gpus = select_gpus(config, local)
-    max_by_memory = memory.available() // (WORKER_BYTES + task_bytes)
-    max_processes = cpu_count() // local.threads
+    # The memory and the cores each limit the number of processes. So do any GPUs, below.
+    limit_by_memory = memory.available() // (WORKER_BYTES + task_bytes)
+    process_limit = cpu_count() // local.threads
+    gpus_to_assign = gpus  # The processes take their GPUs from this list in turn.
     skips_a_gpu = False
     if gpus:
         capacities = gpu_capacities(gpus, task_bytes)  # how many processes each has memory for
@@ -126,15 +128,16 @@ def _make_local_launcher(
         skips_a_gpu = len(usable_gpus) < len(gpus)
         max_per_gpu = 1
         if processes_per_worker == 1:  # Then several workers may share a GPU.
-            max_per_gpu = max(max_processes // len(usable_gpus), 1)
+            max_per_gpu = max(process_limit // len(usable_gpus), 1)
         gpu_of_each_process = _gpu_slots(usable_gpus, capacities, max_per_gpu)
-        max_processes = len(gpu_of_each_process)
+        process_limit = len(gpu_of_each_process)
         # If the user chose the number of workers, they are spread evenly over the GPUs.
-        gpus = usable_gpus if local.workers else gpu_of_each_process
+        gpus_to_assign = usable_gpus if local.workers else gpu_of_each_process
     elif config.has_network and kind_of_device(config.trainer.accelerator) == "mps":
-        max_processes = 1
+        process_limit = 1
 
-    n_workers = local.workers or min(max_processes, max_by_memory) // processes_per_worker
+    process_limit = min(process_limit, limit_by_memory)
+    n_workers = local.workers or process_limit // processes_per_worker
     n_workers = max(min(n_workers, n_tasks), 1)
     # Only a new process can be limited to certain GPUs.
     limits_gpus = local.gpus is not None or skips_a_gpu
@@ -142,7 +145,7 @@ def _make_local_launcher(
         if early_worker:
             early_worker.stop()
         return InlineLauncher()  # This runs the tasks in the current process.
-    pool = WorkerPool(n_workers, processes_per_worker, local.threads, gpus, early_worker)
+    pool = WorkerPool(n_workers, processes_per_worker, local.threads, gpus_to_assign, early_worker)
     may_be_quick = not (config.has_network or config.sweep) and task_bytes < _SMALL_FOLD_BYTES
     if may_be_quick and not local.workers:
         return InlineFirstLauncher(pool)  # This starts the workers only if the tasks prove slow.

@@ -48,8 +48,8 @@ class Worker:
     def __init__(self, n_processes: int, threads: int, gpus: Sequence[str]) -> None:
         self.n_processes, self.threads, self.gpus = n_processes, threads, gpus
         self.pools: list[ProcessPoolExecutor] = []
-        # The processes find each other through this file. `submit` sets the real path.
-        self.rendezvous = Path(tempfile.gettempdir())
+        # Processes that train together find each other through this file, while they are running.
+        self._meeting_file: Path | None = None
 
     def submit(self, task: Task) -> list[Future[None]]:
         """Start `task` in each of this worker's processes, and return one future for each.
@@ -57,29 +57,38 @@ class Worker:
         The processes are started first if they are not running.
         """
         if not self.pools:
-            self.rendezvous = Path(tempfile.gettempdir(), f"mi-lightning-ranks-{uuid4().hex}")
-            arguments = (os.getpid(), self.rendezvous.as_uri() if self.n_processes > 1 else None)
-            self.pools = [
-                ProcessPoolExecutor(
-                    1,
-                    initializer=_initialize_worker,
-                    initargs=arguments,
-                    env=self._environment(rank),
-                )
-                for rank in range(self.n_processes)
-            ]
+            self._start_processes()
         try:
             return [pool.submit(task) for pool in self.pools]
         except BrokenProcessPool:  # A process died between two tasks.
             self.stop()
             return self.submit(task)
 
+    def _start_processes(self) -> None:
+        """Start this worker's processes, each in a process pool of its own."""
+        # Processes that train one model together find each other through this temporary file.
+        self._meeting_file = Path(tempfile.gettempdir(), f"mi-lightning-ranks-{uuid4().hex}")
+        meeting_file_url = self._meeting_file.as_uri() if self.n_processes > 1 else None
+        self.pools = [
+            ProcessPoolExecutor(
+                max_workers=1,
+                initializer=_initialize_worker,
+                initargs=(os.getpid(), meeting_file_url),
+                env=self._environment(rank),
+            )
+            for rank in range(self.n_processes)
+        ]
+
     def stop(self) -> None:
-        """Kill the processes. The next `submit` starts new ones."""
+        """Kill the processes, and delete the temporary file through which they found each other.
+
+        The next `submit` starts new processes.
+        """
         for pool in self.pools:
             pool.shutdown(kill_workers=True)
-            self.rendezvous.unlink(missing_ok=True)
         self.pools = []
+        if self._meeting_file:
+            self._meeting_file.unlink(missing_ok=True)
 
     def _environment(self, rank: int) -> dict[str, str]:
         """Return the environment variables for this worker's process number `rank`, from 0."""
@@ -216,8 +225,8 @@ class WorkerPool:
         self._failed_gpus_by_task[task.name] = worker.gpus
         reason = str(error).partition("\n")[0][:200]
         log.warning(
-            f"GPU {format_list(worker.gpus)} failed, so its fits move to the other GPUs. The error "
-            f"was: {reason}"
+            f"GPU {format_list(worker.gpus)} failed, so its models will be trained on the other "
+            f"GPUs. The error was: {reason}"
         )
         return True
 
@@ -275,8 +284,8 @@ def _explain_crash(error: BaseException | None) -> BaseException | None:
     """
     if isinstance(error, TerminatedWorkerError):
         return ChildProcessError(
-            "the worker process that trained it died: the process crashed, was killed or ran out "
-            "of memory. If memory was the cause, set a lower launcher.workers"
+            "A worker process died while it was training a model. The process crashed, was killed "
+            "or ran out of memory. If memory was the cause, set a lower launcher.workers."
         )
     return error
 

@@ -7,7 +7,6 @@ import gc
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from typing import Any, Protocol
 
@@ -34,11 +33,13 @@ class Task:
         try:
             getattr(import_module(f"mi_lightning.experiment.{module}"), function)(*self.arguments)
         except Exception as error:
-            # An error reaches the main process as a pickle, but some errors cannot be unpickled.
-            if catch_error(partial(_pickle_and_unpickle, error)):
+            # The error is sent to the main process as a pickle, so replace it if that would fail.
+            if not _survives_pickling(error):
                 raise RuntimeError(f"{type(error).__name__}: {error}") from error
             raise
-        gc.collect(1)  # A finished Trainer is a reference cycle, which only the collector frees.
+        # If the task trained a network, free its memory now. Lightning's Trainer has circular
+        # references, so only the garbage collector can free it.
+        gc.collect(generation=1)
 
 
 Outcome = tuple[Task, BaseException | None]  # The error is None if the task succeeded.
@@ -68,9 +69,13 @@ def catch_error(call: Callable[[], object]) -> Exception | None:
     return None
 
 
-def _pickle_and_unpickle(error: Exception) -> object:
-    """Test whether `error` can be sent to another process. If it cannot, this raises an error."""
-    return pickle.loads(pickle.dumps(error))
+def _survives_pickling(error: Exception) -> bool:
+    """Return whether `error` can be pickled and unpickled, as sending it to a process requires."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return False
+    return True
 
 
 class InlineLauncher:

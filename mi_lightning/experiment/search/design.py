@@ -82,35 +82,47 @@ class Search:
         return len(self.folds_by_study) * self.n_trials
 
     def validation_folds_for(self, study: str) -> list[Fold]:
-        """Return the splits into training and validation trials for one Optuna study.
+        """Return the splits of the EEG trials into training and validation, for one Optuna study.
 
         A study chooses the settings for one fold, or for all folds together.
 
-        These splits are made with the base config, which has none of the searched values. Each
-        search trial makes its own splits in the same way, with its own settings.
+        These splits are only checked and counted. They are made with the base config, which has
+        none of the searched values. For training, they are made again with each set of settings.
         """
         return validation_folds(self.plan, [fold.name for fold in self.folds_by_study[study]])
 
     def describe(self) -> str:
-        """Return a line that tells the user how many fits the search will need.
+        """Return a message that says what the search will do, and how many models it will train.
 
-        A fit is one training of a model. A search trial is one set of settings that is tried. A
-        study is Optuna's record of search trials: there is one for each fold, or one for all.
+        A fit is one training of a model.
         """
+        # There is one Optuna study for each fold, or one for all folds together.
         first_study = next(iter(self.folds_by_study))
-        fits_per_trial = len(self.validation_folds_for(first_study))
-        final_fits = len(self.plan.folds) * len(self.config.seeds)
-        total = self.n_tasks * fits_per_trial + final_fits
-        studies = (
-            "1 study" if len(self.folds_by_study) == 1 else f"{len(self.folds_by_study)} studies"
-        )
-        text = (
-            f"A {self.kind}: {studies} x {self.n_trials} search trials x {fits_per_trial} fit(s) "
-            f"on validation data, then {final_fits} fit(s) to test the best settings. That is up "
-            f"to {total:,} fits."
+        n_fits_per_candidate = len(self.validation_folds_for(first_study))
+        n_final_fits = len(self.plan.folds) * len(self.config.seeds)
+        n_fits = self.n_tasks * n_fits_per_candidate + n_final_fits
+        if self.nested:
+            text = (
+                f"This nested search tries {self.n_trials} set(s) of settings for each of the "
+                f"{len(self.plan.folds)} fold(s), and each fold keeps its own best set. "
+            )
+        else:
+            text = (
+                f"This search tries {self.n_trials} set(s) of settings, and all folds share the "
+                "best set. "
+            )
+        text += (
+            f"Scoring one set on validation data takes {n_fits_per_candidate} fit(s), where a fit "
+            f"is one training of a model. The final test takes {n_final_fits} more. That is up to "
+            f"{n_fits:,} fits."
         )
         if self.config.reuse:
-            text += " Fits that earlier runs have stored are reused."
+            text += " Models that earlier runs have cached are not trained again."
+        if not self.nested and folds_overlap(self.plan.folds):
+            text += (
+                " The test scores may be too high (optimistic), because the search uses EEG trials "
+                "that are later tested. To avoid that, set sweep.nested=true."
+            )
         return text
 
 
@@ -153,7 +165,7 @@ def design_search(plan: Plan) -> Search:
 
     Returns:
         The search. If `sweep.nested` is unset, the search is nested whenever a shared search would
-        see a fold's test trials, or trials that `protocol.calibration_trials` excludes.
+        choose a fold's settings with EEG trials that this fold must not use.
 
     Raises:
         UserError: If the space is invalid, or a fold is too small to give validation trials.
@@ -161,12 +173,12 @@ def design_search(plan: Plan) -> Search:
     sweep, config = plan.config.sweep, plan.config.model_copy(update={"sweep": None})
     assert sweep
     space = {key: _parse_dimension(key, values) for key, values in sweep.space.items()}
-    _one_key_variants(config, space)  # Building these configs checks the values to be tried.
+    _configs_with_each_searched_value(config, space)  # This raises an error for an invalid value.
     n_candidates = sweep.n_trials or MAX_GRID  # the sets of settings that each study tries
     if sweep.sampler == "grid":
         n_candidates = min(n_candidates, len(grid_points(space)))
-    # `calibration_trials` limits how many of a subject's EEG trials may be used. But the other
-    # subjects' folds pre-train on all of them, so a shared search would break that limit.
+    # With `calibration_trials=10`, subject A's fold may use only 10 of A's EEG trials. But subject
+    # B's fold pre-trains on all of A's trials, and a shared search uses B's fold for A as well.
     sharing_breaks_limit = (
         config.protocol.calibration_trials is not None and config.pretrain is not None
     )
@@ -188,7 +200,7 @@ def possible_configs(config: Config) -> list[Config]:
     if not config.sweep:
         return [config]
     space = {key: _parse_dimension(key, values) for key, values in config.sweep.space.items()}
-    return [config, *_one_key_variants(config, space)]
+    return [config, *_configs_with_each_searched_value(config, space)]
 
 
 def config_for_launcher(config: Config) -> Config:
@@ -202,7 +214,7 @@ def config_for_launcher(config: Config) -> Config:
     return next((other for other in possible_configs(config) if other.has_network), config)
 
 
-def _one_key_variants(config: Config, space: Space) -> list[Config]:
+def _configs_with_each_searched_value(config: Config, space: Space) -> list[Config]:
     """Return variants of `config` that each change one searched key.
 
     There is one variant for each choice in a list, and one for each end of a range.
@@ -290,11 +302,11 @@ def _parse_dimension(key: str, values: Any) -> Range | dict[Any, Any]:
     changes_access_to_test_trials = key.startswith("objective.") and key.endswith(".transductive")
     changes_data = key.split(".")[0] == "data" and key not in _SEARCHABLE_DATA_KEYS
     if is_fixed or changes_access_to_test_trials or changes_data:
-        # `train -m` makes a separate run for each value, and chooses none of them.
         raise UserError(
-            f"A search cannot vary {key}, because the scores for different values of this key "
-            "would not be comparable. To train and test once with each value, use `train -m` and "
-            "list the values with commas."
+            f"A hyperparameter search cannot vary {key}, because that setting must stay the same "
+            "while the search compares its candidates. Remove it from sweep.space. To compare its "
+            "values, make a separate run for each. The option -m does that, as in "
+            "`mi-lightning train -m protocol.seed=1,2`."
         )
     if isinstance(values, dict):
         return validate(Range, values, f"sweep.space.{key}")

@@ -12,7 +12,7 @@ from mi_lightning.config.layering import make_settings_layer, read_settings_laye
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pretraining_trials
 from mi_lightning.errors import UserError
-from mi_lightning.experiment.plan import Plan, deduplicate_plans, make_plan
+from mi_lightning.experiment.plan import Plan, make_plan, share_trials_and_audits
 from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.runs.folder import Run
 
@@ -48,12 +48,12 @@ def plan_candidate(config: Config, base_test_digest: str, context: RunContext) -
     plan = make_plan(config)
     if digest_test_trials(plan) != base_test_digest:
         raise UserError(
-            "These settings would test different trials than the sweep's own config, so their "
-            "scores could not be compared with the others. The cause is that the time window of "
-            "these settings drops EEG trials or makes neighbouring EEG trials overlap. To "
-            "compare such windows, make a separate run for each with `train -m`. If overlap is "
-            "the only problem, you can instead choose a protocol that tests on whole EEG runs or "
-            "sessions."
+            "The hyperparameter search tried settings that change which EEG trials are tested, so "
+            "their score could not be compared with the others. The usual cause is a value of "
+            "data.tmin or data.tmax that drops some trials. Such a value can also make "
+            "neighbouring trials overlap, which changes a split within a session, but not a split "
+            "by whole sessions or EEG runs. Remove the value from sweep.space. Or make a separate "
+            "run for each value, as in `mi-lightning train -m data.tmax=3,4`."
         )
     return plan
 
@@ -70,15 +70,17 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
     config, table = plan.config, plan.trials.table
     assert config.sweep
     wanted = set(names)
-    folds = [fold for fold in plan.folds if fold.name in wanted]
+    outer_folds = [fold for fold in plan.folds if fold.name in wanted]
+    # Each outer fold gives a list of inner splits, which leave out that fold's test trials.
     splits_by_fold = [
-        inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in folds
+        inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in outer_folds
     ]
+    # `pretrain=pooled` pre-trains on the other subjects. The network is then fine-tuned on the
+    # tested subject's "calibration" trials, if there are any.
     pretrains_on_other_subjects = config.pretrain and config.pretrain.name == "pooled"
-    fine_tunes_on_tested_subject = not config.has_zero_calibration_trials
-    if pretrains_on_other_subjects and fine_tunes_on_tested_subject:
+    if pretrains_on_other_subjects and not config.has_zero_calibration_trials:
         # Let splits use the same pre-training trials, so that one pre-training serves them all.
-        splits_by_fold = share_pretraining_trials(folds, splits_by_fold)
+        splits_by_fold = share_pretraining_trials(outer_folds, splits_by_fold)
     return [split for splits in splits_by_fold for split in splits]
 
 
@@ -104,7 +106,7 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
 
 
 def _read_best_config(file: Path, current: Config) -> Config:
-    """Read a config that a search saved, and take the settings for where it runs from `current`.
+    """Read a config that a search saved, but use the hardware and data path of `current`.
 
     The user may have stopped the run since then, and resumed it on other hardware or with the data
     in another folder.
@@ -112,7 +114,8 @@ def _read_best_config(file: Path, current: Config) -> Config:
     overrides: dict[str, str] = {}
     data_path = getattr(current.data, "path", None)
     if data_path:
-        overrides["data.path"] = data_path.replace("${", "\\${")  # "${" would start a reference.
+        # Escape "${", because in a config "${name}" stands for the value of another key.
+        overrides["data.path"] = data_path.replace("${", "\\${")
     overrides["trainer.accelerator"] = current.trainer.accelerator
     config = build([read_settings_layer(file), make_settings_layer(overrides)])
 
@@ -123,7 +126,9 @@ def _read_best_config(file: Path, current: Config) -> Config:
 
 
 def _plan_configs(configs: list[Config], base: Plan, context: RunContext) -> list[Plan]:
-    """Return a plan (the config with its trials and folds) for each config. Equal ones share it.
+    """Return a plan (the config with its trials and folds) for each config, in the same order.
+
+    Equal configs get the same plan object, which is made only once.
 
     Raises:
         UserError: If a config would not have the same test trials as `base`.
@@ -131,7 +136,7 @@ def _plan_configs(configs: list[Config], base: Plan, context: RunContext) -> lis
     json_texts = [config.model_dump_json() for config in configs]
     distinct_configs = dict(zip(json_texts, configs, strict=True))
     base_test_digest = digest_test_trials(base)
-    plans = deduplicate_plans(
+    plans = share_trials_and_audits(
         plan_candidate(config, base_test_digest, context) for config in distinct_configs.values()
     )
     plan_by_json = dict(zip(distinct_configs, plans, strict=True))

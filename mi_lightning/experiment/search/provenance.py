@@ -21,11 +21,11 @@ _FINGERPRINT_BYTES = 6
 
 
 def make_chosen_by(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
-    """Build the `chosen_by` section for a config that a search for good settings has chosen.
+    """Record which EEG trials a hyperparameter search saw (trained or validated on).
 
-    The section records which EEG trials the search saw (trained or validated on), so that a later
-    run can warn if it tests the same trials. Trials are recorded by their fingerprints, which are
-    hashes of short pieces of their raw signal.
+    The record is saved with the best settings, as the config section `chosen_by`. A later run with
+    those settings can then warn if it tests the same trials. Trials are recorded by their
+    fingerprints, which are hashes of short pieces of their raw signal.
 
     Args:
         name: The name of the search.
@@ -47,7 +47,8 @@ def make_chosen_by(name: str, config: Config, trials: Trials, folds: list[Fold])
     samples = []
     for session in set(sessions):
         ascending = np.unique(first_fingerprints[sessions == session])
-        # Hashes look random, so the largest are a fair sample. 0 means that a trial has no hash.
+        # Hashes look random, so the largest are a fair sample. The smallest would not be, because
+        # a trial that has no hash is given 0.
         samples.append(ascending[-per_session:])
     seen = np.unique(np.concatenate([*samples, _recorded_fingerprints(config.chosen_by)]))
     packed = b"".join(int(fingerprint).to_bytes(_FINGERPRINT_BYTES) for fingerprint in seen)
@@ -86,9 +87,9 @@ def _recorded_fingerprints(chosen_by: ChosenBy | None) -> np.ndarray:
         packed = b64decode(encoded_eeg_trials or "", validate=True)
     except ValueError:
         raise UserError(
-            "chosen_by.trials is damaged. This setting records which EEG trials were used by the "
-            "search that chose these settings. Copy chosen_by.trials again from that search's "
-            "best.yaml."
+            "The value of chosen_by.trials in your config is damaged. A hyperparameter search "
+            "wrote that value to its best.yaml, to record which EEG trials it used. Copy the value "
+            "again from that best.yaml."
         ) from None
     starts = range(0, len(packed), _FINGERPRINT_BYTES)
     return np.array([int.from_bytes(packed[i : i + _FINGERPRINT_BYTES]) for i in starts], int)

@@ -17,7 +17,7 @@ from optuna.trial import FrozenTrial, TrialState
 from mi_lightning.config.compose import with_settings
 from mi_lightning.errors import ChangedError, RunError, UserError
 from mi_lightning.experiment.launchers.task import Launcher, Task
-from mi_lightning.experiment.migration import TRIAL_SCORES
+from mi_lightning.experiment.migration import OLD_SCORES_FILE
 from mi_lightning.experiment.progress import show_progress
 from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.experiment.search.design import Search, StudyContext, grid_points, trial_settings
@@ -51,10 +51,13 @@ Studies = dict[str, optuna.Study]
 
 
 def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> list[str]:
-    """Run the remaining search trials, and write the best settings, trials.csv and the figures.
+    """Finish a hyperparameter search, and write the best settings, trials.csv and the figures.
+
+    A search trial is one set of settings that is tried. Optuna records search trials in a study.
+    There is one study for all folds, or one for each fold if each chooses its own settings.
 
     Args:
-        search: The search to run.
+        search: The search to run. `search.sweep` is its section of the config.
         run: The run in whose folder the results are written.
         launcher: Runs the search trials.
         tracker: Logs the search trials to MLflow.
@@ -70,32 +73,33 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
     uri = storage_uri(search.sweep.storage, run.run_dir)
     storage = open_storage(uri)
     studies = {
-        key: optuna.create_study(
+        fold_name: optuna.create_study(
             storage=storage,
-            study_name=f"{run.about['study']} {key}",
+            study_name=f"{run.about['study']} {fold_name}",  # `run.about` is the run's run.json.
             direction="maximize" if search.sweep.metric == "accuracy" else "minimize",
             load_if_exists=True,
         )
-        for key in search.folds_by_study
+        for fold_name in search.folds_by_study  # The name is "all" if all folds share one study.
     }
     has_winners = (run.run_dir / "best.yaml").exists()
     if has_winners and min(map(count_finished_trials, studies.values())) < search.n_trials:
         raise UserError(
-            "This sweep has chosen its best settings, but the record of the settings that it tried "
-            "is not in sweep.storage. Resume with the same sweep.storage that the search used."
+            "Cannot resume, because Optuna's record of this run's hyperparameter search is missing "
+            "or incomplete in sweep.storage. The search has finished, but the run still needs that "
+            "record for its report. Resume with the sweep.storage that the search used."
         )
     try:
         if not has_winners:
             _run_remaining_trials(search, studies, uri, run, launcher, tracker)
     finally:
-        tables = [_trials_table(study).assign(fold=key) for key, study in studies.items()]
+        tables = [_trials_table(study).assign(fold=name) for name, study in studies.items()]
         write_csv(pd.concat(tables).query("state != 'WAITING'"), run.run_dir / "trials.csv")
         _log_trials(search, studies, run, tracker)
     if not has_winners:
         plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
         _write_winners(search, studies, run)
     run.about["chosen"] = {
-        key: trial_settings(search.space, study.best_params) for key, study in studies.items()
+        name: trial_settings(search.space, study.best_params) for name, study in studies.items()
     }
     trials = [trial for study in studies.values() for trial in study.get_trials(deepcopy=False)]
     run.about["search_fits"] = {
@@ -115,11 +119,11 @@ def _unscored_trial_notes(trials: list[FrozenTrial]) -> list[str]:
     for reason, unscored in list(by_reason.items())[:MAX_REASON_NOTES]:
         example = " ".join(f"{key}={value}" for key, value in unscored[0].params.items())
         notes.append(
-            f"{len(unscored)} of {len(trials)} search trials have no score, such as {example}. "
-            f"{reason}"
+            f"The search could not score {len(unscored)} of the {len(trials)} sets of settings "
+            f"that it tried. The first such set was {example}. Its error was: {reason}"
         )
     if len(by_reason) > MAX_REASON_NOTES:
-        notes.append("More search trials have no score, for other reasons. See trials.csv.")
+        notes.append("Other sets of settings got no score, for other reasons. See trials.csv.")
     return notes
 
 
@@ -148,7 +152,7 @@ def _run_remaining_trials(
         _fail_killed_trials(study, progress_folder=run.auxiliary_fits_dir)
     while True:
         tasks_by_study = [
-            _queue_next_tasks(search, key, study, uri, run) for key, study in studies.items()
+            _queue_next_tasks(search, name, study, uri, run) for name, study in studies.items()
         ]
         # Mix the studies, so that few trials of one study run at the same time. Optuna then has
         # more scores when it chooses new settings.
@@ -176,9 +180,8 @@ def _run_remaining_trials(
                     )
         for study in studies.values():
             _fail_killed_trials(study)
-    for folder in run.auxiliary_fits_dir.glob(
-        "trial-*"
-    ):  # Only failed trials leave a folder behind.
+    # Only failed trials leave a folder behind.
+    for folder in run.auxiliary_fits_dir.glob("trial-*"):
         shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -202,7 +205,7 @@ def _fail_killed_trials(study: optuna.Study, progress_folder: Path | None = None
         if progress_folder:
             folder = trial_folder(progress_folder, study.study_name, trial)
             saved = {file.name for file in folder.rglob("*")}
-            if saved & {CHECKPOINT, DECODER, TRIAL_SCORES}:
+            if saved & {CHECKPOINT, DECODER, OLD_SCORES_FILE}:
                 continue
         study.tell(trial.number, state=TrialState.FAIL)
 
@@ -238,9 +241,13 @@ def _unfinished_trial_numbers(study: optuna.Study) -> list[int]:
 
 
 def _queue_next_tasks(
-    search: Search, key: str, study: optuna.Study, uri: str, run: Run
+    search: Search, fold_name: str, study: optuna.Study, uri: str, run: Run
 ) -> list[Task]:
-    """Queue more search trials in the Optuna study `key`, and return a worker's task for each."""
+    """Queue more sets of settings (Optuna trials) in `study`, and return a worker's task for each.
+
+    `fold_name` is the fold that the study chooses settings for, or "all". `uri` says where Optuna
+    stores the study.
+    """
     numbers = _queue_next_trials(search, study)
     if not numbers:
         return []
@@ -248,15 +255,15 @@ def _queue_next_tasks(
         base_config=search.config,
         sweep=search.sweep.model_copy(update={"n_trials": search.n_trials}),
         space=search.space,
-        test_trials_digest=digest_test_trials(search.plan),
-        fold_names=[fold.name for fold in search.folds_by_study[key]],
-        n_validation_folds=len(search.validation_folds_for(key)),
+        test_trials_digest=digest_test_trials(search.plan),  # a hash of the tested EEG trials
+        fold_names=[fold.name for fold in search.folds_by_study[fold_name]],
+        n_validation_folds=len(search.validation_folds_for(fold_name)),
         storage_uri=uri,
         study_name=study.study_name,
         run=RunContext.from_run(run),
     )
     return [
-        Task(name=key, function="search.trial:run_trial", arguments=(context, number))
+        Task(name=fold_name, function="search.trial:run_trial", arguments=(context, number))
         for number in numbers
     ]
 

@@ -10,6 +10,7 @@ import optuna
 
 from mi_lightning.config.model import members
 from mi_lightning.data.protocols.folds import Fold
+from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.experiment import migration
 from mi_lightning.experiment.fits.fit import Fit
@@ -21,7 +22,14 @@ from mi_lightning.experiment.fits.obtain import (
 )
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.run_fold import predict_rows
-from mi_lightning.runs.fit_folder import DECODER, FitFolder, History, OnEpoch, seconds_in_epochs
+from mi_lightning.runs.fit_folder import (
+    DECODER,
+    HISTORY,
+    History,
+    OnEpoch,
+    read_history,
+    seconds_in_epochs,
+)
 from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import using_threads
@@ -63,21 +71,23 @@ class Scorer:
             optuna.TrialPruned: If the pruner stops these settings.
         """
         config = plan.config
-        if not config.protocol.val_fraction:
-            # The best settings will later be trained without validation trials, so that training
-            # cannot choose its best epoch. The search therefore scores the last epoch too.
+        final_training_has_validation = bool(config.protocol.val_fraction)
+        if not final_training_has_validation:
+            # After the search, the best settings are trained once more. Without validation trials,
+            # that training must keep its last epoch. So the search scores the last epoch too.
             optim = config.optim.model_copy(update={"select": "last"})
             config = config.model_copy(update={"optim": optim})
         specs = [Fit(config, fold, config.seeds[0]) for fold in folds]
-        is_one_network = len(specs) == 1 and len(members(config.model)) == 1 and specs[0].n_epochs
+        is_one_model = len(specs) == 1 and len(members(config.model)) == 1
+        reports_each_epoch = is_one_model and specs[0].n_epochs > 0
         # A search that an older release began may have scored the first folds already.
-        scores = self._load_old_scores(specs, plan)
+        scores = self._load_scores_of_older_release(specs, eeg_trials=plan.trials)
         with using_threads(config.launcher.threads, config.has_network):
             for fold_number, spec in enumerate(specs, 1):
                 is_scored = fold_number <= len(scores)
                 if not is_scored:
                     folder = self.workspace / fit_folder_name(spec, plan.trials)
-                    if is_one_network:
+                    if reports_each_epoch:
                         self._train_and_report_each_epoch(plan, spec, folder)
                     else:
                         self.records.append(self._train_or_reuse(plan, spec, folder))
@@ -86,13 +96,15 @@ class Scorer:
                     self.report(float(np.mean(scores[:fold_number])), fold_number)
         return float(np.mean(scores))
 
-    def _load_old_scores(self, specs: list[Fit], plan: Plan) -> list[float]:
-        """Return the scores of the folds that an older release finished. Usually there are none.
+    def _load_scores_of_older_release(self, specs: list[Fit], eeg_trials: Trials) -> list[float]:
+        """Return any validation scores that an older release of mi-lightning saved, one per fold.
 
-        That release's folders are converted, and its training times are added to `records`.
+        There are some only if the search was stopped, and is now resumed after an upgrade. The old
+        folders are converted, and their training times are added to `records`. `specs` describes
+        the training on each validation fold.
         """
         scores_and_records = ranks.call_on_rank_zero(
-            migration.migrate_search_trial, specs, plan.trials, self.workspace
+            migration.migrate_search_candidate, specs, eeg_trials, self.workspace
         )
         self.records += [record for _, record in scores_and_records]
         return [score for score, _ in scores_and_records]
@@ -119,17 +131,27 @@ class Scorer:
             raise
 
     def _train_and_report_each_epoch(self, plan: Plan, spec: Fit, folder: Path) -> None:
-        """Train one network, and report each epoch's score to Optuna, which may stop it early.
+        """Train one network, and report each epoch's score to Optuna, which may prune it.
 
-        If the cache has the epochs of this same training, their saved scores are reported instead.
+        Optuna prunes (stops) a training that scores poorly. If the cache already has the scores of
+        this training's epochs, they are reported first, which can save the training.
+
+        Args:
+            plan: The config, with its EEG trials.
+            spec: The settings, validation fold and seed to train with.
+            folder: Where the network's files go.
+
+        Raises:
+            optuna.TrialPruned: If Optuna prunes the training, on cached scores or on new ones.
         """
-        # An earlier search may have stopped this training. If Optuna agrees, nothing is trained.
-        stopped_earlier = ranks.call_on_rank_zero(read_pruned_history, spec, plan.trials)
-        if stopped_earlier:
-            earlier_record, earlier_history = stopped_earlier
+        # In distributed training, only the first process (rank 0) reads files, and tells the rest.
+        pruned_earlier = ranks.call_on_rank_zero(read_pruned_history, spec, plan.trials)
+        if pruned_earlier:  # An earlier search pruned this same training, and cached its scores.
+            earlier_record, earlier_history = pruned_earlier
+            # This raises TrialPruned if Optuna prunes it again. Otherwise it is trained below.
             self._report_saved_epochs(earlier_record, earlier_history)
         record = self._train_or_reuse(plan, spec, folder, on_epoch=self._report_epoch)
-        if record["reused"]:  # The network came from the cache, so no epoch was trained.
+        if record["reused"]:  # The network came from the cache, so no epoch was reported yet.
             self._report_saved_epochs(record, ranks.call_on_rank_zero(_read_epochs, folder))
         self.records.append(record)
 
@@ -169,5 +191,4 @@ class Scorer:
 
 def _read_epochs(folder: Path) -> History:
     """Return the logged metrics of each epoch of the single network in `folder`."""
-    # `histories` reads only the path. It lists a network outside an ensemble under the name "".
-    return FitFolder(fold="", seed=0, path=folder).histories()[""]
+    return read_history((folder / HISTORY).read_text(encoding="utf-8"))

@@ -32,9 +32,12 @@ class _Journal(JournalFileBackend):
         A full disk can leave half a line, which would corrupt the next line permanently.
         """
         with self.lock, self.path.open("r+b") as file:
-            file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
-            if file.read(1) not in (b"", b"\n"):
-                file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
+            file_size = file.seek(0, os.SEEK_END)
+            file.seek(max(file_size - 1, 0))
+            last_byte = file.read(1)
+            if last_byte not in (b"", b"\n"):
+                end_of_whole_lines = self.path.read_bytes().rfind(b"\n") + 1
+                file.truncate(end_of_whole_lines)
             super().append_logs(logs)
 
 

@@ -15,13 +15,15 @@ from mi_lightning.experiment.search.design import StudyContext, is_integer_range
 from mi_lightning.experiment.search.points import plan_candidate, validation_folds
 from mi_lightning.experiment.search.scoring import Scorer
 from mi_lightning.experiment.search.study import open_storage, trial_folder
-from mi_lightning.runs.reuse import count_trained_and_reused, distinct_pretrainings
+from mi_lightning.runs.reuse import FitRecord, count_trained_and_reused, distinct_pretrainings
 from mi_lightning.training import ranks
 from mi_lightning.training.seeds import derive_seed
 
 
 def run_trial(context: StudyContext, number: int) -> None:
     """Draw the settings of one Optuna trial, score them, and record the result in the study.
+
+    Here, a trial is one set of hyperparameters.
 
     The trial may already have begun or ended, because a Slurm job that is restarted repeats its
     tasks. In distributed training, only the first process (rank 0) uses the Optuna study. That
@@ -67,10 +69,7 @@ def run_trial(context: StudyContext, number: int) -> None:
     def end(state: TrialState, value: float | None = None) -> None:
         """Record the search trial's outcome and duration in the study, and delete its folder."""
         if trial:
-            records = [*scorer.records, *distinct_pretrainings(scorer.records)]
-            trial.set_user_attr("seconds", sum(record["seconds"] for record in records))
-            for outcome, count in count_trained_and_reused(records).items():
-                trial.set_user_attr(outcome, count)
+            _record_cost(trial, scorer.records)
             trial.study.tell(trial, value, state)
             shutil.rmtree(folder, ignore_errors=True)
 
@@ -78,11 +77,12 @@ def run_trial(context: StudyContext, number: int) -> None:
     try:
         config = with_settings(context.base_config, trial_settings(space, params))
         config = config.model_copy(update={"sweep": sweep})
+        # This loads and splits the EEG data, and checks that the test set is still the same.
         plan = plan_candidate(config, context.test_trials_digest, context.run)
         value = scorer.score(plan, validation_folds(plan, context.fold_names))
     except optuna.TrialPruned:
         end(TrialState.PRUNED)
-    except ChangedError:
+    except ChangedError:  # The data or the user's code was changed during the search.
         end(TrialState.FAIL)
         raise
     except (FloatingPointError, UserError) as error:
@@ -95,6 +95,17 @@ def run_trial(context: StudyContext, number: int) -> None:
         raise
     else:
         end(TrialState.COMPLETE, value)
+
+
+def _record_cost(trial: optuna.Trial, training_records: list[FitRecord]) -> None:
+    """Save in an Optuna trial its training time, and how many models it trained or reused.
+
+    `training_records` has a dict for each model. Any pre-trainings are counted too, each only once.
+    """
+    records = [*training_records, *distinct_pretrainings(training_records)]
+    trial.set_user_attr("seconds", sum(record["seconds"] for record in records))
+    for outcome, count in count_trained_and_reused(records).items():
+        trial.set_user_attr(outcome, count)
 
 
 def _open_trial(
@@ -143,8 +154,8 @@ def _make_sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
     Each search trial has its own seed. With one shared seed, every worker and every resume would
     choose the first search trial's settings again.
     """
-    # The next line passes `number` twice on purpose: `sweep.seed` must keep choosing the same
-    # settings as in earlier releases.
+    # Passing `number` once would work too, but would give other seeds than earlier releases did.
+    # An existing `sweep.seed` would then no longer repeat its search.
     seed = derive_seed(sweep.seed, number, number)
     # The first third of the search trials are drawn at random, but at least 2 and at most 10.
     n_random_trials = min(max((sweep.n_trials or 0) // 3, 2), 10)
