@@ -1,4 +1,4 @@
-"""This module wraps any torch module as a `Network`, the interface that the training code needs.
+"""This module wraps a user's torch module, so that training can get its features and its logits.
 
 Training needs features as well as logits, but a plain module returns only logits. So the module is
 first run on a random batch, to check its output and to see which layers it calls. The input of one
@@ -34,7 +34,7 @@ class WrappedModule(Network):
         n_features: The number of values in that input, for one trial.
 
     Attributes:
-        keywords: The keyword arguments that are passed to the module's `forward` with the trials.
+        forward_kwargs: The keyword arguments that the module's `forward` gets besides the trials.
     """
 
     def __init__(self, module: nn.Module, feature_layer: str | None, n_features: int) -> None:
@@ -42,7 +42,7 @@ class WrappedModule(Network):
         self.module = module
         self.feature_layer = feature_layer
         self.n_features = n_features
-        self.keywords: dict[str, Any] = {}
+        self.forward_kwargs: dict[str, Any] = {}
         self._captured: list[Tensor] | None = None  # a list only during `features_and_logits`
         if feature_layer is not None:
             # The hook is never removed, because torch.compile cannot trace the adding of a hook.
@@ -60,7 +60,7 @@ class WrappedModule(Network):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the module's logits (batch, class) for trials (batch, channel, time)."""
-        return self.module(x, **self.keywords)
+        return self.module(x, **self.forward_kwargs)
 
     def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Run the module, and return the features (batch, feature) and logits (batch, class).
@@ -97,8 +97,12 @@ class WrappedModule(Network):
         return parameters
 
 
-class _WrappedNetwork(WrappedModule):
-    """Wraps a user's `Network`, and forwards calls such as `head` and `own_losses` to it."""
+class _WrappedNetworkSubclass(WrappedModule):
+    """Wraps a user's subclass of `Network`, so that any layer's input can serve as the features.
+
+    Unlike a plain torch module, such a class may have its own `head`, extra losses and attention
+    maps. The wrapper passes those calls on to it.
+    """
 
     module: Network
 
@@ -205,7 +209,10 @@ def build_user_network(
 def wrap_as_network(
     module: nn.Module, module_name: str, data_info: dict[str, Any], feature_layer: Any
 ) -> WrappedModule:
-    """Check a torch module on a random batch, and wrap it as a `Network`.
+    """Check a torch module on a random batch, and wrap it so that it gives features and logits.
+
+    The module may be a plain torch module, or a subclass of mi-lightning's `Network`. Both kinds
+    are wrapped, because for both the user may choose the layer that gives the features.
 
     Args:
         module: A module that should map trials (batch, channel, time) to logits (batch, class).
@@ -221,7 +228,7 @@ def wrap_as_network(
     if isinstance(module, Network) and feature_layer is None:
         n_features = _count_own_features(module, data_info)
         if n_features is not None:
-            return _WrappedNetwork(module, None, n_features)
+            return _WrappedNetworkSubclass(module, feature_layer=None, n_features=n_features)
         if "head" in layer_inputs:
             feature_layer = "head"
 
@@ -241,10 +248,10 @@ def wrap_as_network(
             "each trial, so that input cannot be used as the features. Set model.feature_layer to "
             "a layer whose input has the shape (batch, ...)."
         )
-    wrapper = _WrappedNetwork if isinstance(module, Network) else WrappedModule
-    network = wrapper(module, feature_layer, features[0].numel())
-    network.keywords = _forward_keywords(module, data_info)
-    return network
+    wrapper_class = _WrappedNetworkSubclass if isinstance(module, Network) else WrappedModule
+    wrapped = wrapper_class(module, feature_layer, n_features=features[0].numel())
+    wrapped.forward_kwargs = _forward_keywords(module, data_info)  # such as the channels' names
+    return wrapped
 
 
 def _count_own_features(network: Network, data_info: dict[str, Any]) -> int | None:

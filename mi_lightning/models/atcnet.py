@@ -117,11 +117,13 @@ class ATCNet(Network):
         the last time step.
         """
         tokens = self.front(x).transpose(1, 2)  # (batch, time steps, width)
+        # Each window has its own attention layer, and window i starts at time step i.
         windows = [
             attend(tokens[:, start : start + self.length])
             for start, attend in enumerate(self.attention)
         ]
         maps = torch.cat(windows, 2).transpose(1, 2)  # (batch, windows x width, length)
+        # `self.tcn` runs a separate TCN for each window, on that window's `width` maps.
         return self.tcn(maps)[:, :, -1]
 
     def constrain(self) -> None:
@@ -134,11 +136,12 @@ class ATCNet(Network):
         """Return the attention weights (batch, time steps), averaged over the time windows."""
         with record_attention(self) as maps:
             self(x)
-        # Zeros on both sides put each window's weights at its own place in the trial.
-        last_start = len(self.attention) - 1
+        weights_by_window = maps["time"]
+        n_windows = len(self.attention)  # Each window has its own attention layer.
+        # Window i starts at time step i. Zeros on both sides put its weights at that place.
         aligned = [
-            F.pad(weights, (start, last_start - start))
-            for start, weights in enumerate(maps["time"])
+            F.pad(weights, (index, n_windows - 1 - index))
+            for index, weights in enumerate(weights_by_window)
         ]
         return {"time": torch.stack(aligned).mean(0)}
 
@@ -152,7 +155,8 @@ class _MeanOfHeads(nn.Linear):
     """Classifies each time window with its own linear layer, and averages the windows' logits."""
 
     def __init__(self, width: int, n_outputs: int, windows: int) -> None:
-        super().__init__(width, windows * n_outputs)
+        # One `nn.Linear` stores the weights of all the windows' layers, with `n_outputs` rows each.
+        super().__init__(in_features=width, out_features=windows * n_outputs)
         self.windows = windows
 
     def forward(self, z: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class AttentionBiLSTM(Network):
     ) -> None:
         super().__init__()
         require_length(n_times, frame)
-        self.frame = frame
+        self.samples_per_frame = frame
         self.hidden = hidden
         self.n_leftover_samples = n_times % frame  # These do not fill a frame.
         self.lstm = Recurrent(n_chans * frame, hidden, lstm_layers, bidirectional)
@@ -68,10 +68,14 @@ class AttentionBiLSTM(Network):
         self.head = nn.Sequential(Dropout(dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the LSTM's states, reduced to one vector for each trial, as (batch, feature)."""
+        """Return the LSTM's states, reduced to one vector for each trial, as (batch, feature).
+
+        The trials (batch, channel, time) are cut into short frames. At each step, the LSTM reads
+        one frame of all channels.
+        """
         batch, n_chans, _ = x.shape
         whole_frames = x[:, :, self.n_leftover_samples :]  # Drop what does not fill a frame.
-        frames = whole_frames.reshape(batch, n_chans, -1, self.frame)
+        frames = whole_frames.reshape(batch, n_chans, -1, self.samples_per_frame)
         states = self.lstm(frames.transpose(1, 2).flatten(2))  # (batch, steps, width)
         if self.attention is None:
             return final_state(states, self.hidden)

@@ -80,7 +80,7 @@ class _SumOverRanks(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: FunctionCtx, gradient: Tensor) -> Tensor:
-        """Sum the gradient over all processes, because the loss of each one depends on this `x`."""
+        """Sum the gradient over all processes, because every process's loss depends on the sum."""
         return _SumOverRanks.apply(gradient)
 
 
@@ -166,10 +166,10 @@ def synchronise(network: nn.Module) -> nn.Module:
             continue
         if type(layer).forward not in standard_forwards:
             raise UserError(
-                f"The batch norm '{name}' has a forward method of its own. Training on several "
-                "devices must replace that method to share the batch statistics, so your code "
-                "would be lost. Use a standard batch norm such as nn.BatchNorm1d, or train on one "
-                "device."
+                f"In the network, the batch norm {type(layer).__name__} at the position "
+                f"'{name}' has a forward method of its own. Training on several devices would "
+                "not call that method, because it needs one that shares statistics between the "
+                "devices. Use a standard batch norm such as nn.BatchNorm1d, or train on one device."
             )
         # Changing the class keeps the layer's tensors, its hooks and every reference to it.
         layer.__class__ = SyncedNorm

@@ -24,15 +24,16 @@ class CIACNet(Network):
     attention module, which scales each map and each step.
 
     Shapes:
-        input              (batch, n_chans, n_times)
-        front, attention   (batch, width, steps)
-        tcn, last step     (batch, tcn_filters)
-        wide               (batch, wide_filters x multiplier, steps)
-        all three, joined  (batch, n_features)
-        head               (batch, n_outputs)
+        input                       (batch, n_chans, n_times)
+        first branch (`front`)      (batch, width, steps)
+        attention                   (batch, width, steps)
+        tcn, last step              (batch, tcn_filters)
+        second branch (`wide`)      (batch, wide_filters x multiplier, steps)
+        the last three, joined      (batch, n_features)
+        head                        (batch, n_outputs)
 
-        Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
-        `front` is the two convolutional blocks, and a step is a time step of their output.
+        Each branch has two convolutional blocks. `steps` is the number of time steps in its output,
+        about n_times / (pool x second_pool). `width` is filters x multiplier.
 
     Args:
         n_chans: The number of channels in a trial.
@@ -94,7 +95,7 @@ class CIACNet(Network):
         if tcn_depth:
             self.tcn = TCN(width, tcn_filters, tcn_depth, tcn_kernel, tcn_dropout)
             self.n_features += tcn_filters
-        if wide_filters:
+        if wide_filters:  # the second branch
             kernels = (wide_kernel, second_kernel)
             pools = (pool, second_pool)
             self.wide = ConvFrontEnd(n_chans, wide_filters, multiplier, kernels, pools, dropout)

@@ -22,18 +22,18 @@ class CNNLSTMAttention(Network):
 
     Convolutional blocks turn the trial into a short sequence. An LSTM and self-attention blocks
     process that sequence. Another attention layer reduces it to one vector, which passes a dense
-    layer and the linear classifier (`head`).
+    layer and the linear classifier.
 
     Shapes:
-        input     (batch, n_chans, n_times)
-        front     (batch, filters x multiplier, steps)
-        sequence  (batch, steps, width)
-        pool      (batch, width / slices), or (batch, width) without spatial attention
-        dense     (batch, dense)
-        head      (batch, n_outputs)
+        input       (batch, n_chans, n_times)
+        front       (batch, filters x multiplier, steps)
+        sequence    (batch, steps, width)
+        one vector  (batch, width / slices), or (batch, width) without spatial attention
+        dense       (batch, dense)
+        classifier  (batch, n_outputs)
 
-        Here, `steps` is about n_times / (pool x second_pool). `width` is hidden x directions, or
-        filters x multiplier without the LSTM.
+        Here, `steps` is the number of time steps, about n_times / (pool x second_pool). `width` is
+        hidden x directions, or filters x multiplier without the LSTM.
 
     Args:
         n_chans: The number of channels in a trial.
@@ -55,10 +55,11 @@ class CNNLSTMAttention(Network):
         hidden: The number of LSTM units in each direction.
         bidirectional: Whether the LSTM also reads the sequence backwards.
         peepholes: Whether the LSTM's gates also see its cell's value.
-        attention: How the sequence becomes one vector. "temporal" weighs the steps. "spatial"
-            weighs slices of each step's features, and not electrodes. "spatiotemporal" blends both.
-            "self" relies on the self-attention blocks alone, and then averages the steps. "none"
-            has no attention at all: it takes the LSTM's final state, or all steps without an LSTM.
+        attention: How the sequence becomes one vector. "temporal" weighs the steps. "spatial",
+            despite its name, cuts each step's features into equal slices and weighs those.
+            "spatiotemporal" blends both. "self" relies on the self-attention blocks alone, and then
+            averages the steps. "none" has no attention at all: it takes the LSTM's final state, or
+            all steps without an LSTM.
         slices: The number of equal parts of a step's features that spatial attention weighs.
         depth: The number of self-attention blocks at each position that `placement` selects. 0
             removes them.

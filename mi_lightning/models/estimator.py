@@ -63,7 +63,7 @@ class FittedEstimator:
         """Return the probabilities (trial, class) of preprocessed trials (trial, channel, time)."""
         if len(x) == 0:
             return np.zeros((0, self.n_outputs))
-        with _as_user_error(f"{self.name} cannot predict these trials"):
+        with _as_user_error(f"The estimator {self.name} cannot predict these trials"):
             return _probabilities(self.estimator, x, self.n_outputs)
 
     @property
@@ -87,8 +87,8 @@ class FittedEstimator:
         else:
             substitute = "0 or 1"
         return [
-            f"{self.name} has no predict_proba method, so the reported probabilities are "
-            f"{substitute}. These values do not show how often a prediction is correct. If you "
+            f"The estimator {self.name} has no predict_proba method, so the reported probabilities "
+            f"are {substitute}. These values do not show how often a prediction is correct. If you "
             "need real probabilities, wrap the classifier in scikit-learn's CalibratedClassifierCV."
         ]
 
@@ -102,7 +102,10 @@ class FittedEstimator:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], trust_code: bool | Sequence[str]) -> Self:
-        """Load a stored estimator, if the user trusts all the code that it needs.
+        """Load an estimator from a decoder file, if the user trusts all the code that it needs.
+
+        The estimator was saved with skops, a safer alternative to pickle. skops can list the
+        classes and functions that a file needs before it imports any of them.
 
         Args:
             state: The result of the `state` method.
@@ -116,8 +119,9 @@ class FittedEstimator:
         stored = state["skops"].tobytes()
         if not is_import_path(name):
             raise ValueError(
-                "The estimator's name in the decoder file is not an import path, such as "
-                "my_module.MyEstimator"
+                "The file should name its scikit-learn estimator by an import path, such as "
+                "my_module.MyEstimator, but it has another kind of name. Use a copy of the file "
+                "that has not been edited, or train the model again"
             )
         if not is_trusted(name, trust_code):
             raise UserError(
@@ -126,8 +130,12 @@ class FittedEstimator:
             )
         from skops.io import get_untrusted_types, loads
 
-        estimator_modules = set(current_source_digests([name]))  # This imports the user's code.
-        with _as_user_error(f"The stored estimator {name} cannot be read"):
+        digest_by_module = current_source_digests([name])  # This imports the user's code.
+        estimator_modules = set(digest_by_module)  # the user's own modules that the estimator uses
+        with _as_user_error(
+            f"The decoder file contains the fitted estimator {name}, but that part cannot be read",
+            advice="The file may be damaged. Use another copy of it, or train the model again.",
+        ):
             needed = get_untrusted_types(data=stored)
         untrusted = [
             path
@@ -141,8 +149,10 @@ class FittedEstimator:
                 f"{format_list(untrusted)}. If you trust that code, add these import paths to the "
                 "list trust_code, or pass trust_code=True."
             )
-        advice = "Check that the modules and libraries that were used in training can be imported."
-        with _as_user_error(f"The stored estimator {name} cannot be loaded", advice):
+        with _as_user_error(
+            f"The fitted estimator {name} cannot be loaded from the decoder file",
+            advice="Check that you can import the modules and libraries that training used.",
+        ):
             return cls(name, int(state["n_outputs"]), loads(stored, trusted=needed), stored)
 
 
@@ -167,7 +177,7 @@ def build_estimator(model: Model, data_info: dict[str, Any]) -> Any:
         )
     # The user's function may return the same object on every call. The copy ensures that what is
     # learnt in one fold cannot reach another fold.
-    with _as_user_error(f"{name} cannot be copied", _STORAGE_ADVICE):
+    with _as_user_error(f"The estimator {name} cannot be copied", _STORAGE_ADVICE):
         return deepcopy(estimator)
 
 
@@ -197,23 +207,27 @@ def fit_estimator(
     n_outputs = data_info["n_outputs"]
     with _seeded_global_generators(seed):
         estimator = build_estimator(model, data_info)
-        with _as_user_error(f"{name} cannot be fitted", _INPUT_ADVICE):
+        with _as_user_error(f"The estimator {name} cannot be fitted", _INPUT_ADVICE):
             _seed_random_states(estimator, seed)
             estimator.fit(_float64_copy(x), y.copy())
-    with _as_user_error(f"{name} cannot be stored in a decoder", _STORAGE_ADVICE):
+    with _as_user_error(f"The fitted estimator {name} cannot be stored in a file", _STORAGE_ADVICE):
         stored = dumps(estimator, compression=zipfile.ZIP_DEFLATED, compresslevel=1)
         restored = loads(stored, trusted=get_untrusted_types(data=stored))
 
     sample = x[:_N_CHECKED_TRIALS]
-    with _as_user_error(f"{name} cannot predict its training trials", _INPUT_ADVICE):
+    with _as_user_error(f"The estimator {name} was fitted, but it cannot predict"):
         before_storing = _probabilities(estimator, sample, n_outputs)
-    with _as_user_error(f"{name} does not work after it is stored", _STORAGE_ADVICE):
+    with _as_user_error(
+        f"The estimator {name} can predict after it is fitted, but a copy that was saved and "
+        "loaded again cannot. Saving has probably lost a part of the estimator",
+        _STORAGE_ADVICE,
+    ):
         after_storing = _probabilities(restored, sample, n_outputs)
     if not np.allclose(after_storing, before_storing, rtol=0, atol=_PROBABILITY_TOLERANCE):
         raise UserError(
-            f"{name} gives other outputs after it is stored and reloaded, so the saved decoder "
-            "would differ from the fitted model. Check that the estimator uses no random numbers "
-            f"when it predicts. {_STORAGE_ADVICE}"
+            f"The estimator {name} gives other outputs after it is stored and reloaded, so the "
+            "saved model would differ from the fitted one. Check that the estimator uses no random "
+            f"numbers when it predicts. {_STORAGE_ADVICE}"
         )
     fitted = FittedEstimator(name, n_outputs, restored, stored)
     _check_trials_are_independent(fitted, sample, before_storing)
@@ -232,11 +246,12 @@ def _check_trials_are_independent(
     alone = np.concatenate([fitted.predict_proba(trial[None]) for trial in x[:2]])
     if not np.allclose(alone, in_batch[:2], rtol=0, atol=_PROBABILITY_TOLERANCE):
         raise UserError(
-            f"The prediction of {fitted.name} for one trial depends on the other trials in the "
-            "same batch, so the estimator would learn from the test trials. Disable the option "
-            "that causes this, such as pyRiemann's tsupdate=True. To adapt to test data, use "
-            "preprocess=align_causal or adapt=causal instead. The scores are then shown with "
-            "[adaptive], to say that the decoder used the signal of earlier test trials."
+            f"With the estimator {fitted.name}, the prediction for one trial depends on the other "
+            "trials in the same batch. So the estimator would learn from the test trials, and the "
+            "results would not say so. Disable the option that causes this, such as pyRiemann's "
+            "tsupdate=True. There are two allowed ways to adapt to test data, which use only "
+            "earlier trials and mark the scores as adaptive: preprocess=align_causal adapts the "
+            "signal, and adapt=causal adapts the predictions."
         )
 
 
@@ -366,11 +381,11 @@ def _is_implicitly_trusted(import_path: str, estimator_modules: set[str]) -> boo
 def _as_user_error(failure: str, advice: str = "") -> Iterator[None]:
     """Turn any exception inside a `with` block into a UserError.
 
-    The message is "<failure>: <the exception>. <advice>". The block runs the user's code, so an
-    exception there means bad input and not a bug in this package.
+    The message is "<failure>. The error was: <the exception>. <advice>". The block runs the user's
+    code, so an exception there means bad input and not a bug in this package.
     """
     try:
         yield
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".rstrip(".")
-        raise UserError(f"{failure}: {cause}. {advice}".strip()) from error
+        raise UserError(f"{failure}. The error was: {cause}. {advice}".strip()) from error

@@ -13,6 +13,7 @@ import hashlib
 import io
 import json
 import re
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache
@@ -40,7 +41,9 @@ _DATA_SETTINGS = (
     "input_window_seconds",
 )
 _BRAINDECODE_HEAD = "final_layer."
-_UNUSUAL_SEED = 2**40 + 1  # Nobody is likely to have saved an untrained network from this seed.
+# Loaded weights are compared with random ones from this seed. It is unusual, so that nobody is
+# likely to have saved an untrained network from the same seed.
+_COMPARISON_SEED = 2**40 + 1
 _MAX_ERROR_LENGTH = 300  # characters of another library's error message
 
 
@@ -74,13 +77,15 @@ def build_pretrained(
 ) -> tuple[WrappedModule, Arguments]:
     """Build a network for the given data, with pretrained weights and a new classification head.
 
-    This also rebuilds such a network when a fine-tuned model is loaded. Then only the layers are
-    built, because the caller has the fine-tuned weights.
+    The function is called in two situations:
+
+    - Before fine-tuning, it loads the pretrained files and copies their weights.
+    - When a fine-tuned model is loaded, it only rebuilds the layers. The caller has the weights.
 
     Args:
         class_path: The import path of the network's Python class.
-        arguments: The network's settings. For a rebuild, they include the extra arguments that the
-            first call returned.
+        arguments: The network's settings from the config. For a rebuild, they also include the
+            extra arguments that the first call returned.
         data_info: The sizes of the data, and its channels if the constructor accepts them.
 
     Returns:
@@ -91,46 +96,70 @@ def build_pretrained(
         UserError: If the weights cannot be loaded, or if none of them matches the network by name
             and shape.
     """
-    arguments = NETWORKS.complete(class_path, arguments, "model")
-    source = arguments.pop(PRETRAINED)
-    rebuild_info = arguments.pop(LOADED_KEY, None)  # This is None in the first call.
-    feature_layer = arguments.pop("feature_layer", None)
-    if rebuild_info:
-        pretrained, settings = None, rebuild_info["settings"]
-    else:
-        pretrained = _load_saved_network(class_path, source, data_info)
-        settings = _without_data_settings(pretrained.settings)
+    user_arguments = NETWORKS.complete(class_path, arguments, "model")  # This checks them.
+    source = user_arguments.pop(PRETRAINED)
+    rebuild_info = user_arguments.pop(LOADED_KEY, None)  # This is None before fine-tuning.
+    feature_layer = user_arguments.pop("feature_layer", None)
 
-    def build_with_classes(n_outputs: int) -> WrappedModule:
-        sizes = data_info | {"n_outputs": n_outputs}
-        module = _construct(
-            class_path, settings, _accepted_arguments(class_path, sizes) | arguments
-        )
+    def build_untrained(saved_settings: Arguments, n_classes: int) -> WrappedModule:
+        """Build the saved architecture for this data. The user's arguments override saved ones."""
+        sizes = data_info | {"n_outputs": n_classes}
+        overrides = _accepted_arguments(class_path, sizes) | user_arguments
+        module = _construct(class_path, saved_settings, overrides)
         return wrap_as_network(module, class_path, sizes, feature_layer)
 
-    network = build_with_classes(data_info["n_outputs"])
-    parameter_names = [name for name, _ in network.module.named_parameters()]
-    if pretrained:
-        # This second network only shows which tensors form the head. It must not use up any of the
-        # run's random numbers.
-        with torch.random.fork_rng(devices=[]):
-            with_one_more_class = build_with_classes(data_info["n_outputs"] + 1)
-        head_names = _head_tensor_names(network.module, with_one_more_class.module)
-        copied_names = _copy_weights(pretrained, network.module, head_names)
-        if copied_names.isdisjoint(parameter_names):
-            raise UserError(
-                f"None of the weights in {source} matches a layer of {class_path} by name and "
-                "shape. Check that the weights were saved from this class, and that your model "
-                "settings do not change the sizes of the layers."
-            )
-        untrained_names = [name for name in parameter_names if name not in copied_names]
-        rebuild_info = {"settings": settings, "new": untrained_names}
-        untrained_outside_head = [name for name in untrained_names if name not in head_names]
-        network.notes = _notes_for_user(source, pretrained, data_info, untrained_outside_head)
+    if rebuild_info:
+        network = build_untrained(rebuild_info["settings"], data_info["n_outputs"])
+    else:
+        network, rebuild_info = _build_and_load(class_path, source, data_info, build_untrained)
+    untrained_names = rebuild_info["new"]  # the parameters that got no pretrained values
     network.pretrained_names = [
-        f"module.{name}" for name in parameter_names if name not in rebuild_info["new"]
+        f"module.{name}"
+        for name, _ in network.module.named_parameters()
+        if name not in untrained_names
     ]
     return network, {LOADED_KEY: rebuild_info}
+
+
+def _build_and_load(
+    class_path: str,
+    source: str,
+    data_info: dict[str, Any],
+    build_untrained: Callable[[Arguments, int], WrappedModule],
+) -> tuple[WrappedModule, Arguments]:
+    """Build a network, and copy into it every pretrained weight that fits, except the head's.
+
+    Args:
+        class_path: The import path of the network's Python class.
+        source: The folder of the pretrained files, or their name on a model hub.
+        data_info: The sizes of the data, and its channels if the constructor accepts them.
+        build_untrained: Builds the network from the saved settings and a number of classes.
+
+    Returns:
+        The network, and a dict for rebuilding it later. In the dict, "settings" has the saved
+        settings, and "new" has the names of the parameters that got no pretrained values.
+    """
+    pretrained = _load_saved_network(class_path, source, data_info)
+    saved_settings = _without_data_settings(pretrained.settings)
+    network = build_untrained(saved_settings, data_info["n_outputs"])
+    # This second network only shows which tensors form the head. It must not use up any of the
+    # run's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        with_one_more_class = build_untrained(saved_settings, data_info["n_outputs"] + 1)
+    head_names = _head_tensor_names(network.module, with_one_more_class.module)
+    copied_names = _copy_weights(pretrained, network.module, head_names)
+
+    parameter_names = [name for name, _ in network.module.named_parameters()]
+    if copied_names.isdisjoint(parameter_names):
+        raise UserError(
+            f"None of the weights in {source} matches a layer of {class_path} by name and shape. "
+            "Check that the weights were saved from this class, and that your model settings do "
+            "not change the sizes of the layers."
+        )
+    untrained_names = [name for name in parameter_names if name not in copied_names]
+    untrained_outside_head = [name for name in untrained_names if name not in head_names]
+    network.notes = _notes_for_user(source, pretrained, data_info, untrained_outside_head)
+    return network, {"settings": saved_settings, "new": untrained_names}
 
 
 def folder_digest(source: str) -> str | None:
@@ -174,21 +203,23 @@ def _load_saved_network(class_path: str, source: str, data_info: dict[str, Any])
     """
     cls = NETWORKS.find(class_path)
     sizes = _accepted_arguments(class_path, data_info)
-    # braindecode saves all its settings, and refuses to load into a network of another size. So its
-    # classes are first tried without the data's sizes. Some published files lack the sizes, though,
-    # and other classes always need them.
+    # Each attempt is a dict of arguments for `from_pretrained`. Normally, we pass our data's sizes.
+    attempts = [sizes]
     is_braindecode_style = hasattr(cls, "get_config")
-    attempts = [{}, sizes] if is_braindecode_style else [sizes]
-    cache_keys = [repr((id(cls), source, _file_versions(source), given)) for given in attempts]
+    if is_braindecode_style:
+        # braindecode's files usually contain the sizes of the original data, and passing other
+        # sizes would fail. So try first with no arguments.
+        attempts.insert(0, {})
+    cache_keys = [repr((id(cls), source, _file_versions(source), attempt)) for attempt in attempts]
     for key in cache_keys:
         if key in _saved_networks:
             return _saved_networks[key]
 
     _refuse_untrusted_classes(cls, _read_config_file(cls, source))
     errors = []
-    for key, given in zip(cache_keys, attempts, strict=True):
+    for key, arguments in zip(cache_keys, attempts, strict=True):
         try:
-            _saved_networks[key] = _call_from_pretrained(class_path, source, given)
+            _saved_networks[key] = _call_from_pretrained(class_path, source, arguments)
             return _saved_networks[key]
         except Exception as error:  # Another library can fail in any way.
             errors.append(error)
@@ -219,12 +250,12 @@ def _call_from_pretrained(class_path: str, source: str, arguments: Arguments) ->
     weight that is equal in both networks was not loaded.
     """
     cls = NETWORKS.find(class_path)
-    # The hub's library prints to standard output, which is reserved for results.
+    # Hugging Face's library prints to standard output, which is reserved for results.
     with torch.random.fork_rng(devices=[]), redirect_stdout(io.StringIO()):
-        torch.default_generator.manual_seed(_UNUSUAL_SEED)
+        torch.default_generator.manual_seed(_COMPARISON_SEED)
         module = cls.from_pretrained(source, **arguments)
         settings = _saved_settings(module, class_path, source)
-        torch.default_generator.manual_seed(_UNUSUAL_SEED)
+        torch.default_generator.manual_seed(_COMPARISON_SEED)
         untrained = dict(_construct(class_path, settings, arguments).named_parameters())
     random_starts = {name: tensor for name, tensor in untrained.items() if _is_random(tensor)}
 
@@ -235,8 +266,11 @@ def _call_from_pretrained(class_path: str, source: str, arguments: Arguments) ->
         is_unchanged = name in random_starts and torch.equal(tensor, random_starts[name])
         if not is_unchanged:
             weights[name] = tensor
-    if random_starts and weights.keys().isdisjoint(random_starts):
-        weights = {}  # Only constants are left, such as the ones and zeros of a batch norm.
+    # Some tensors start at a constant, such as a batch norm's ones, so the test above always keeps
+    # them. If it kept nothing else, then the files have supplied no weights at all.
+    has_loaded_any = any(name in weights for name in random_starts)
+    if random_starts and not has_loaded_any:
+        weights = {}
     return SavedNetwork(settings, weights)
 
 

@@ -20,27 +20,27 @@ class SVMAttention(Network):
     """SVM-enhanced attention (Otarbay and Kyzyrkanov 2025): a CNN, a BiLSTM and attention.
 
     Convolutions shorten the trial, and a two-way LSTM reads the result. Attention then computes a
-    weighted mean of the steps. A step gets more weight if a linear support vector machine (SVM)
-    assigns it clearly to a class. With other arguments, this class builds the paper's baselines.
+    weighted mean over its time steps. A step gets more weight if a linear support vector machine
+    (SVM) assigns it clearly to a class. With other arguments, this builds the paper's baselines.
 
     Shapes:
         input      (batch, n_chans, n_times)
         cnn        (batch, widths[-1], steps)
         sequence   (batch, steps, 2 x hidden)
         attention  (batch, 2 x hidden)
-        head       (batch, n_outputs)
+        classifier (batch, n_outputs)
 
-        Here, `steps` is n_times // 2 ** layers. With `electrode_kernel`, the CNN gives n_chans
-        times as many maps.
+        Here, `steps` is the number of time steps, n_times // 2 ** layers. With `electrode_kernel`,
+        the CNN gives n_chans times as many maps.
 
     Args:
         n_chans: The number of channels in a trial.
         n_times: The number of samples in a trial.
         n_outputs: The number of classes.
-        layers: The number of convolutional layers. Each halves the number of steps.
+        layers: The number of convolutional layers. Each halves the number of time steps.
         widths: The number of maps in each convolutional layer. None means 2, 3, 4... times the
             number of channels, or 8, 16, 32... if `electrode_kernel` is set.
-        kernel: The length of each convolution's kernel, in steps of its input.
+        kernel: The length of each convolution's kernel, in time steps of its input.
         electrode_kernel: None gives 1D convolutions along time. A number gives 2D convolutions,
             whose kernels span this many electrodes. The paper's 2D networks use 3.
         dropout: The dropout rate in the convolutional layers, in the Transformer, and after
@@ -51,14 +51,14 @@ class SVMAttention(Network):
         attention: How the sequence becomes one vector. "svm" is the attention described above.
             "multihead" applies self-attention and averages the steps. "none" averages the steps if
             there is a Transformer. With only an LSTM, it takes the final state. With neither, it
-            keeps all the steps.
+            joins the features of all the time steps.
         heads: The number of attention heads.
         head_size: The size of each attention head.
         margin_weight: The weight of the SVM's loss, which is added to the cross-entropy.
         margin_c: The SVM's C. A lower value regularises more strongly.
-        dense: The number of units in the head's hidden layer. 0 removes that layer.
+        dense: The number of units in the classifier's hidden layer. 0 removes that layer.
         activation: The activation of that layer. "abs_tanh" is |x| tanh(x).
-        head_dropout: The dropout rate before the last linear layer.
+        head_dropout: The dropout rate before the classifier's last linear layer.
     """
 
     def __init__(
@@ -181,11 +181,12 @@ class MarginAttention(Attention):
         """
         projected = self.qk(x).unflatten(2, (2, self.heads, -1))  # (batch, step, 2, head, size)
         q, k = projected.permute(2, 0, 3, 1, 4).unbind()  # Each is (batch, head, step, size).
+        # `planes` is the linear SVM, with one separating hyperplane for each class.
         svm_scores = self.planes(x)  # (batch, step, class)
         margins = svm_scores.amax(2)[:, None, None]  # (batch, 1, 1, key step)
         scores = q @ k.transpose(2, 3) * self.scale + margins  # (batch, head, query step, key step)
         weights = scores.softmax(3).mean((1, 2))  # (batch, step)
-        self.record("time", weights)
+        self.record("time", weights)  # This keeps the weights if an attention map is being made.
         return (weights[:, None] @ x)[:, 0]
 
     def loss(self, z: Tensor, target: Tensor, c: float) -> Tensor:

@@ -105,8 +105,10 @@ class CachedCovariances:
         """
         x = np.asarray(trials.x)
         source = [x[row] for row in rows]
-        # Use the digests that came with the trials, unless `x` may have been changed since then.
-        if trials.signal_digests is not None and not x.flags.writeable:
+        # The trials may have been loaded with digests. Those are certain to be still correct only
+        # if the signal is read-only.
+        is_read_only = not x.flags.writeable
+        if trials.signal_digests is not None and is_read_only:
             return cls(matrix, source, [trials.signal_digests[row].tobytes() for row in rows])
         digests = [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in source]
         return cls(matrix, source, digests)
@@ -114,12 +116,15 @@ class CachedCovariances:
     def covariances(self, band: list[float], sfreq: float) -> np.ndarray:
         """Return the preprocessed trials' covariances in a band.
 
+        Preprocessing multiplies each trial by `self.matrix`, which scales or mixes its channels.
+        So the cached covariances of the original trials are transformed by that matrix.
+
         Args:
             band: The [low, high] edges in Hz.
             sfreq: The sampling rate in Hz.
 
         Returns:
-            An array (trial, output channel, output channel).
+            An array (trial, channel, channel), for the channels that preprocessing gives.
         """
         original = _cached_covariances(self.source, self.digests, band, sfreq)
         gains = self.matrix.diagonal()

@@ -54,14 +54,13 @@ class Method:
         select: How many features to keep, by mutual information with the class. None keeps all.
         pca: The share of the variance that principal components must keep. None means no PCA.
 
-    Attributes:
-        reduces: Whether the features are clipped, selected and scaled before the classifier.
-
     Raises:
         UserError: If a band's upper edge is at or above half the sampling rate.
     """
 
-    reduces = True
+    # Whether `fit` clips outlying feature values, and selects and scales the features. A subclass
+    # may switch this off.
+    reduces_features = True
 
     def __init__(
         self, features: Features, select: int | None = None, pca: float | None = None
@@ -115,7 +114,7 @@ class Method:
         _check_training_trials(x, np.bincount(y, minlength=n_classes))
         features, z = self.features.fit(x, y, cached)
         reduction = None
-        if self.reduces:
+        if self.reduces_features:
             reduction = fit_reduction(z, y, self.select, self.pca, seed)
             z = reduction(z)
         import sklearn

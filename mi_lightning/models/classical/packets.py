@@ -73,7 +73,7 @@ def best_basis(chunks: Iterable[np.ndarray], sfreq: float) -> list[list[int]]:
     Returns:
         The [level, index] of each node in the basis, with the lowest frequency first.
     """
-    per_chunk = [_node_entropies(x, sfreq) for x in chunks]
+    per_chunk = [_packet_entropies(x, sfreq) for x in chunks]
     entropies = [np.sum(level, axis=0) for level in zip(*per_chunk, strict=True)]
 
     def best_below(level: int, index: int) -> tuple[float, list[list[int]]]:
@@ -90,12 +90,12 @@ def best_basis(chunks: Iterable[np.ndarray], sfreq: float) -> list[list[int]]:
     return nodes
 
 
-def _node_entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
+def _packet_entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
     """Return `entropies[level][index]` for each wavelet packet, summed over trials and channels.
 
-    Each signal is first scaled to an energy of one. The transform treats the signal as periodic, so
-    every basis (a set of packets that covers each frequency once) has that same total energy, and
-    the entropies of different bases can be compared.
+    Entropies can be compared between levels only if every level has the same total energy. So each
+    signal is scaled to an energy of one. It is also treated as periodic, because other ways of
+    extending its ends would add energy at each level.
     """
     unit_energy = x / (np.linalg.norm(x, axis=-1, keepdims=True) + FLOOR)
     entropies = []

@@ -71,7 +71,10 @@ def tangent_vectors(
 def find_whitener_and_logarithms(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the Riemannian mean of the matrices, and their matrix logarithms relative to it.
 
-    The mean is found by Newton's method. One step is usually enough.
+    For positive numbers c, this mean would be the geometric mean m, at which the values log(c / m)
+    average to zero. For a matrix C, `W @ C @ W` takes the place of c / m, where W is the inverse
+    square root of the mean. There is no formula for that mean, so Newton's method improves a
+    guess. One step is usually enough.
 
     Args:
         matrices: Positive definite matrices, (trial, n, n).
@@ -85,20 +88,31 @@ def find_whitener_and_logarithms(matrices: np.ndarray) -> tuple[np.ndarray, np.n
         whitener = matrix_power(mean, -0.5)
         log_eigenvalues, eigenvectors = log_eigh(whitener @ matrices @ whitener)
         logarithms = from_eigh(log_eigenvalues, eigenvectors)
+        # Move the mean so that the logarithms will average to zero.
         derivative = _LogDerivative(log_eigenvalues, eigenvectors)
         step = _newton_step(logarithms.mean(axis=0), derivative)
-        mean_factor = _factor_of_moved_mean(whitener, step)
-        mean = mean_factor @ mean_factor.T
-        if np.sqrt(np.mean(step**2)) < _STEP_TOLERANCE:
+        mean, mean_factor = _move_mean(whitener, step)  # mean = mean_factor @ mean_factor.T
+        step_size = np.sqrt(np.mean(step**2))
+        if step_size < _STEP_TOLERANCE:
             break
-    # The logarithms are still those from before the last step. That step was small, so a linear
-    # correction is good enough, and is faster than decomposing every matrix again.
-    logarithms = logarithms - derivative.correction_for(step)
-    # The corrected logarithms are for the whitener inv(mean_factor). The symmetric whitener that is
-    # returned differs from that one by a rotation.
     whitener = matrix_power(mean, -0.5)
+    # The logarithms still belong to the mean before the last step. That step was small, so the
+    # next two lines can update them. This is faster than computing them again with `log_eigh`.
+    logarithms = logarithms - derivative.decrease_of_logarithms(step)
+    return whitener, _rotate_to_symmetric_whitener(logarithms, mean_factor, whitener)
+
+
+def _rotate_to_symmetric_whitener(
+    logarithms: np.ndarray, mean_factor: np.ndarray, whitener: np.ndarray
+) -> np.ndarray:
+    """Convert each `log(inv(F) @ C @ inv(F).T)` to `log(W @ C @ W)`, where C is a covariance.
+
+    F is `mean_factor`, which means that the mean covariance is `F @ F.T`. W is `whitener`, the
+    symmetric inverse square root of that mean. Both inv(F) and W turn the mean into the identity,
+    so they differ only by a rotation. A matrix logarithm rotates in the same way as its matrix.
+    """
     rotation = whitener @ mean_factor
-    return whitener, rotation @ logarithms @ rotation.T
+    return rotation @ logarithms @ rotation.T
 
 
 def _guess_mean(matrices: np.ndarray) -> np.ndarray:
@@ -108,59 +122,88 @@ def _guess_mean(matrices: np.ndarray) -> np.ndarray:
     return root @ matrix_power(root @ mean_inverse @ root, -0.5) @ root
 
 
-def _factor_of_moved_mean(whitener: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Move the mean M by a Newton step, and return F such that the new mean is `F @ F.T`.
+def _move_mean(whitener: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Move a mean covariance M to `sqrt(M) @ exp(step) @ sqrt(M)`, which stays positive definite.
 
-    `whitener` is the inverse of sqrt(M), and `step` is a symmetric matrix. The new mean is
-    `sqrt(M) @ exp(step) @ sqrt(M)`, so F is `sqrt(M) @ exp(step / 2)`.
+    This is the matrix form of multiplying a positive number by exp(step).
+
+    Args:
+        whitener: The inverse of sqrt(M), (n, n).
+        step: A symmetric matrix, (n, n).
+
+    Returns:
+        The new mean, and the factor `F = sqrt(M) @ exp(step / 2)` from which it is computed as
+        `F @ F.T`. The caller needs F to update the trials' matrix logarithms.
     """
     eigenvalues, eigenvectors = np.linalg.eigh(step)
     exp_of_half_step = from_eigh(np.exp(eigenvalues / 2), eigenvectors)
-    return np.linalg.solve(whitener, exp_of_half_step)
+    factor = np.linalg.solve(whitener, exp_of_half_step)  # inv(whitener) is sqrt(M).
+    return factor @ factor.T, factor
 
 
 class _LogDerivative:
-    """Estimates how the whitened covariances' matrix logarithms change when the mean is moved.
+    """Predicts how each trial's `log(W @ C @ W)` changes if the guess of the mean changes a little.
+
+    C is the trial's covariance, and W is the inverse square root of the guessed mean covariance.
+    Newton's method uses this derivative to find its next guess.
 
     Args:
-        log_eigenvalues: The logarithms of the whitened covariances' eigenvalues, (trial, n).
+        log_eigenvalues: The logarithms of the eigenvalues of each `W @ C @ W`, (trial, n).
         eigenvectors: Their eigenvectors as columns, (trial, n, n).
+
+    Attributes:
+        multipliers: How strongly each entry of a trial's logarithm responds to the same entry of
+            the change, (trial, n, n). Both are written in the basis of that trial's eigenvectors.
     """
 
     def __init__(self, log_eigenvalues: np.ndarray, eigenvectors: np.ndarray) -> None:
-        # Single precision is enough for a step, and is faster.
+        # The derivative is only an approximation, so the faster single precision is enough.
         logs = log_eigenvalues.astype(np.float32)
         self.eigenvectors = eigenvectors.astype(np.float32)
-        # The derivative has a gain h / tanh(h) for each pair of eigenvalues, where h is half the
-        # gap between their logarithms. The lower limit avoids 0 / 0.
+        # Take two eigenvalues a and b. By the chain rule, their entry's multiplier has two factors:
+        #   (a + b) / 2                 is the derivative of W @ C @ W, and
+        #   (log a - log b) / (a - b)   is the derivative of the matrix logarithm.
+        # The product equals h / tanh(h), where h = |log a - log b| / 2. It tends to 1 as h tends to
+        # 0, and the lower limit on h avoids 0 / 0.
         half_gaps = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
-        self.gains = half_gaps / np.tanh(half_gaps)  # (trial, n, n)
+        self.multipliers = half_gaps / np.tanh(half_gaps)
 
-    def correction_for(self, step: np.ndarray) -> np.ndarray:
-        """Return the matrix to subtract from each logarithm after a small step, as (trial, n, n).
+    def decrease_of_logarithms(self, step: np.ndarray) -> np.ndarray:
+        """Return by how much each trial's matrix logarithm falls if the mean moves by `step`.
 
-        The step (n, n) moves the mean M to `sqrt(M) @ exp(step) @ sqrt(M)`. With plain numbers,
-        each logarithm would fall by exactly `step`. With matrices, the step's entries are first
-        scaled by `gains`, in the basis of each trial's eigenvectors.
+        Compare positive numbers: if their mean m grows to m * exp(step), each log(c / m) falls by
+        `step`. A matrix logarithm falls by about `step` too, but each entry of `step` is multiplied
+        by a number of at least 1. `self.multipliers` has these numbers for each trial.
+
+        Args:
+            step: A small symmetric matrix (n, n). The mean M becomes
+                `sqrt(M) @ exp(step) @ sqrt(M)`.
+
+        Returns:
+            A first-order estimate, (trial, n, n).
         """
+        # The multipliers apply in the basis of each trial's eigenvectors. So change to that basis,
+        # multiply entry by entry, and change back.
         vectors = self.eigenvectors
         step_in_eigenbasis = vectors.mT @ step.astype(np.float32) @ vectors
-        return vectors @ (self.gains * step_in_eigenbasis) @ vectors.mT
+        return vectors @ (self.multipliers * step_in_eigenbasis) @ vectors.mT
 
 
 def _newton_step(mean_logarithm: np.ndarray, derivative: _LogDerivative) -> np.ndarray:
     """Return the Newton step, a symmetric matrix, that moves a guess towards the Riemannian mean.
 
-    At the Riemannian mean, the trials' matrix logarithms average to zero. Their average is now
-    `mean_logarithm`. A step subtracts a correction from each logarithm, so we need the step with
-    `mean_correction(step) == mean_logarithm`. Conjugate gradients solve this linear equation.
+    Each trial's covariance has a matrix logarithm relative to the guess. At the true mean, these
+    logarithms average to zero, but their average is now `mean_logarithm`. So we need the step that
+    lowers their average by `mean_logarithm`. The decrease is about linear in the step, so this is a
+    linear equation, which the method of conjugate gradients (`cg`) solves.
     """
     shape, size = mean_logarithm.shape, mean_logarithm.size
 
-    def mean_correction(flat_step: np.ndarray) -> np.ndarray:
-        return derivative.correction_for(flat_step.reshape(shape)).mean(axis=0)
+    def mean_decrease(flat_step: np.ndarray) -> np.ndarray:
+        """Return by how much this step would lower the average of the trials' logarithms."""
+        return derivative.decrease_of_logarithms(flat_step.reshape(shape)).mean(axis=0)
 
-    operator = LinearOperator((size, size), mean_correction, dtype=float)
+    operator = LinearOperator((size, size), mean_decrease, dtype=float)
     flat_step, _ = cg(operator, mean_logarithm.ravel(), rtol=1e-3, maxiter=20)
     return flat_step.reshape(shape)
 

@@ -26,7 +26,8 @@ class TangentSpace(Method):
         c: The logistic regression's C. A lower value regularises more strongly.
     """
 
-    reduces = False  # Scaling each feature by itself would distort the Riemannian distances.
+    # Scaling each feature by itself would distort the Riemannian distances.
+    reduces_features = False
 
     def __init__(
         self, sfreq: float, band: Band = [8, 30], shrinkage: Rate = 0.01, c: Positive = 1.0
@@ -42,10 +43,21 @@ class TangentSpace(Method):
         n_trials, n_features = z.shape
         if n_features < _MIN_FEATURES_PER_TRIAL_TO_PROJECT * n_trials or not z.any():
             return LinearClassifier.from_sklearn(estimator.fit(z, y))
-        # The best weights are a combination of the training vectors. So the fit can use an
-        # orthonormal basis (dimension, feature) of their span, which has far fewer dimensions.
-        trial_combinations = signal_space(z @ z.T)  # the eigenvectors whose eigenvalue is not 0
-        basis = trial_combinations @ z  # As in an SVD of `z`, these rows are orthogonal.
-        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+        # With far more features than trials, it is faster to fit in the small subspace that the
+        # training vectors span. That loses nothing, because the best weights lie in that subspace.
+        basis = _orthonormal_basis_of_rows(z)  # (direction, feature)
         fitted = LinearClassifier.from_sklearn(estimator.fit(z @ basis.T, y))
-        return LinearClassifier(basis.T @ fitted.weights, fitted.bias)
+        weight_of_each_feature = basis.T @ fitted.weights
+        return LinearClassifier(weight_of_each_feature, fitted.bias)
+
+
+def _orthonormal_basis_of_rows(z: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span the same subspace as the rows of `z`.
+
+    They are the right singular vectors of `z`, computed from the small matrix `z @ z.T`.
+    """
+    # `signal_space` returns the eigenvectors whose eigenvalue is not 0, as rows.
+    left_singular_vectors = signal_space(z @ z.T)
+    basis = left_singular_vectors @ z
+    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+    return basis
