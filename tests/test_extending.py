@@ -103,11 +103,11 @@ def test_a_step_of_ones_own_is_the_same_cached_changed_and_live(own):
         ("objective=[my.Compact] objective.compact.weight=much", "valid number"),
         ("model=my.Net model.width=0", "must be at least 1"),
         ("model=my.Wide model.rate=7", "must return logits of shape"),
-        ("objective=[my.Vector]", "two single numbers"),
+        ("objective=[my.Vector]", "a pair of scalars"),
         ("objective=[my.Typo]", r"my\.py, line \d+: AttributeError"),
         ("augment=[my.Crop]", "Crop must keep the shape"),
         ("preprocess=[my.Shorten]", "must keep the trials and times"),
-        ("preprocess=[zscore,my.Opaque] model=csp_lda", "sets layer to a Identity"),
+        ("preprocess=[zscore,my.Opaque] model=csp_lda", "sets self.layer to .* Identity"),
     ],
 )
 def test_a_mistake_is_named_before_a_run_folder_is_made(own, overrides, message):

@@ -63,6 +63,8 @@ def attach(
             if value is not None:
                 client.log_metric(run_id, f"{kind}/{name}", value)
         client.set_tag(run_id, kind, verdict)
+    except UserError as error:  # Our own message is kept whole, because it ends with advice.
+        raise UserError(without_password(str(error))) from error
     except Exception as error:  # Each kind of store raises its own errors.
         raise UserError(without_password(str(error))[:_MAX_ERROR_LENGTH]) from error
 

@@ -45,10 +45,15 @@ class _NoteHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.shown_notes: set[str] = set()
+        self.last_message = ""
 
     def emit(self, record: logging.LogRecord) -> None:
         """Print a log record. A warning is printed only once, even if several runs repeat it."""
         message = record.getMessage()
+        # A step such as reading the data may be done several times in a row. One line is enough.
+        if record.levelno == logging.INFO and message == self.last_message:
+            return
+        self.last_message = message
         if record.levelno == logging.WARNING:
             if message in self.shown_notes:
                 return

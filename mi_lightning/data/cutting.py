@@ -224,7 +224,7 @@ def _trial_end(recording: Recording, cue_index: int, config: Selection) -> float
     # is then cut into windows of a fixed length.
     if config.window and duration:
         return duration
-    return recording.default_tmax
+    return recording.seconds  # the data set's usual trial end, counted from the cue
 
 
 def _trial_location(recording: Recording, cue_index: int) -> str:

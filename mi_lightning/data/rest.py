@@ -39,7 +39,7 @@ def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float
         The longer of the cue's duration and `tmax`, or else the default trial length.
     """
     if not cue.duration and not tmax:
-        return recording.default_tmax
+        return recording.seconds  # the data set's usual trial end, counted from the cue
     return max(cue.duration or 0, tmax or 0)
 
 
@@ -109,7 +109,8 @@ def _rest_length(gap_seconds: float, recording: Recording, config: Selection) ->
     A rest trial is normally as long as an imagery trial. If trials are cut into windows, it may be
     shorter, as long as it contains one whole window.
     """
-    imagery_trial_seconds = (config.tmax or recording.default_tmax) - config.tmin
+    default_tmax = recording.seconds
+    imagery_trial_seconds = (config.tmax or default_tmax) - config.tmin
     min_seconds = config.window or imagery_trial_seconds
     if gap_seconds < min_seconds - _ROUNDING_SECONDS:
         return None
@@ -138,7 +139,8 @@ def _gaps_after_cues(
         seconds = imagery_seconds(cue, configured_seconds, recording)
         # Except in a user's own files, the imagery is known to last until the default end of a
         # trial. That holds even if the config cuts shorter trials.
-        known_seconds = 0 if source == "files" else recording.default_tmax
+        default_tmax = recording.seconds
+        known_seconds = 0 if source == "files" else default_tmax
         imagery_ends.append(cue.onset + max(seconds, known_seconds))
     starts = np.maximum.accumulate(imagery_ends) + SECONDS_AFTER_IMAGERY
     stops = [cue.onset + min(config.tmin, 0) - SECONDS_BEFORE_CUE for cue in cues[1:]]

@@ -110,11 +110,6 @@ class Recording:
     progress: float = 1.0
     notes: tuple[str, ...] = ()
 
-    @property
-    def default_tmax(self) -> float:
-        """How many seconds after its cue a trial ends, if `data.tmax` is not set."""
-        return self.seconds
-
 
 @dataclass(frozen=True, kw_only=True)
 class Trials:

@@ -184,8 +184,11 @@ def channel_conversion_notes(config: Config, trials: Trials) -> list[str]:
     if not target_channels:
         return []
     conversion = cap_conversion(trials.channels, tuple(target_channels))
-    actions = conversion.describe()  # such as "copies the shared channels C3, C4"
-    return [f"To convert the data's {len(trials.channels)} channels, the run {actions}."]
+    actions = conversion.describe()  # such as "keeps the recorded channels C3, C4"
+    return [
+        f"To convert the data's {len(trials.channels)} channels to the {len(conversion.matrix)} "
+        f"that the model uses, the run {actions}."
+    ]
 
 
 def saved_decoder(config: Config) -> Decoder:
@@ -348,7 +351,7 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
         notes += [f"In {title}: {note}" for note in dataset.notes]
         conversion = cap_conversion(dataset.channels, joined.channels)
         if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
-            actions = conversion.describe()  # such as "copies the shared channels C3, C4"
+            actions = conversion.describe()  # such as "keeps the recorded channels C3, C4"
             notes.append(
                 f"The channels of {title} differ from those of this run's model, so the run "
                 f"converts that data set: it {actions}."

@@ -81,7 +81,7 @@ def test_a_class_that_is_only_called_rest_is_streamed_as_before(unreported, caps
         in command(capsys, "stream", str(run.fits[0].decoder_path), *replay)[1]
     )
     found = online(capsys, run)
-    assert (found["hit_rate"], found["false_per_minute"]) == (1, 0) and "as rest, and not" in found[
+    assert (found["hit_rate"], found["false_per_minute"]) == (1, 0) and "send no command" in found[
         "notes"
     ][0]
 

@@ -90,7 +90,7 @@ def test_the_tables_keep_each_runs_figures_with_its_name(made_run):
 def test_no_winner_is_named_on_an_uncorrected_p(made_run):
     group = compared(made_run, RIGHT)
     assert group.outcomes("wilcoxon")["p"].min() < 0.05
-    assert "no single pair differs significantly" in group.conclusion
+    assert "no pair of methods differs significantly" in group.conclusion
 
 
 def test_runs_that_take_turns_to_lead_do_not_differ(made_run):

@@ -15,7 +15,7 @@ MUSE = ("TP9", "AF7", "AF8", "TP10")
 def test_channels_are_found_in_any_order_and_spelling():
     conversion = cap_conversion(("EEG C4-REF", "Fz", "c3.."), ("C3", "C4"))
     assert conversion.matrix.tolist() == [[0, 0, 1], [1, 0, 0]]
-    assert conversion.describe() == "copies the shared channels C3, C4"
+    assert conversion.describe() == "keeps the recorded channels C3, C4"
 
 
 def test_a_missing_channel_is_what_mne_interpolates_and_a_far_one_is_zero():

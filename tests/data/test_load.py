@@ -62,7 +62,7 @@ def test_nan_costs_only_the_trial_that_holds_it(eeg, save, trials_of):
 def test_a_channel_of_nan_is_refused_unless_left_out(eeg, save, trials_of):
     eeg[1] = np.nan
     with pytest.raises(
-        UserError, match=r"a\.npz has no undamaged trial.*Cz at 0 s.*data\.channels"
+        UserError, match=r"Every trial in a\.npz is damaged.*Cz at 0 s.*data\.channels"
     ):
         trials_of(save(eeg))
     assert len(trials_of(save(eeg), "data.channels=[C3,C4]").y) == 4
@@ -71,16 +71,16 @@ def test_a_channel_of_nan_is_refused_unless_left_out(eeg, save, trials_of):
 def test_flat_channels_are_named(eeg, save, trials_of):
     eeg[0], eeg[2, 2900:4100] = 5, 0
     notes = str(trials_of(save(eeg), "preprocess=standard").notes)
-    assert "flat in every trial: C3" in notes and "flat in 1 trial(s): C4, at 12 s" in notes
+    assert "flat in every trial: C3" in notes and "in 1 trial(s): C4. This happens at 12 s" in notes
 
 
 def test_trials_that_overrun_are_reported(tmp_path, write_csv, trials_of):
     write_csv(tmp_path / "a.csv")
-    assert "4 trial(s) run past the end of their label" in str(
+    assert "4 trial(s) last longer than the file says" in str(
         trials_of(tmp_path, "data.tmax=5").notes
     )
     assert "dropped 1 trial(s) that do not fit" in str(trials_of(tmp_path, "data.tmin=-3").notes)
-    with pytest.raises(UserError, match="No trial from 0 to 4000 s after the cue fits"):
+    with pytest.raises(UserError, match="any trial from 0 to 4000 s after the cue"):
         trials_of(tmp_path, "data.tmax=4000")
 
 

@@ -81,7 +81,7 @@ def test_arrays_that_do_not_fit_are_refused(decoder, epochs):
         (x, {"sfreq": -1}, "data.sfreq"),
         (x, {"events": {"a": 1}}, "does not apply to an array"),
         (epochs, {"sfreq": 128}, "does not apply to Epochs"),
-        (epochs.copy().shift_time(2), {}, "No trial from 0.5 to 2.5 s after the cue fits"),
+        (epochs.copy().shift_time(2), {}, "any trial from 0.5 to 2.5 s after the cue"),
     ]:
         with pytest.raises(mi.UserError, match=message):
             decoder.predict(source, **keys)

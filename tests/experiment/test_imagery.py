@@ -31,7 +31,7 @@ def test_it_reads_rhythms_and_neither_the_eyes_nor_the_cue():
     assert mi.run(["experiment=imagery", *confounded, *QUICK]).metrics["accuracy"]["mean"] < 0.68
     early = mi.run(["experiment=imagery", *confounded, *QUICK, "data.tmin=0"])
     assert early.metrics["accuracy"]["mean"] > 0.85
-    assert any("may read the cue" in note for note in early.summary["notes"])
+    assert any("seeing the cue" in note for note in early.summary["notes"])
 
 
 def test_its_window_holds_for_any_data_and_in_its_stored_config(tmp_path):

@@ -133,5 +133,5 @@ def test_noise_at_nine_to_one_stands_beside_its_chance_level(train):
     grid = train("-m", *data, "model=svm", "model.c=1e-6,1e-5")
     for text in (out, grid):
         assert "Accuracy %  Chance %  Balanced %" in text and "not clearly above chance" in text
-        assert "is a constant predictor in subject 1, 2" in text
+        assert "is a constant predictor for subjects 1, 2" in text
     assert ["mean", "90.0", "90.0", "50.0"] in [line.split()[:4] for line in out.splitlines()]

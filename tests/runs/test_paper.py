@@ -108,7 +108,7 @@ def test_a_config_stored_without_the_data_sets_size_is_held_to_the_recipe():
 
 def test_a_paper_of_ones_own_is_not_passed_as_checked():
     paper = paper_of("experiment=cltnet_2a paper.source=Mine", **TWO_A)
-    assert "settings not checked" in paper["difference"]
+    assert "settings were not compared" in paper["difference"]
 
 
 def test_no_two_recipes_claim_the_same_figure():

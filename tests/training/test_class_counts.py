@@ -37,4 +37,4 @@ def test_the_weights_undo_the_frequencies_in_the_batches(augment, weights):
 def test_the_loss_of_guessing_is_that_of_the_mirrored_classes():
     options = ["protocol=final", "augment=[mirror]", "trainer.max_epochs=10", "optim.lr=0.1"]
     run = mi.run([*options, "model=tests.training.test_class_counts.Prior"], data=DATA)
-    assert any("guessing gives 0.69" in note for note in run.summary["notes"])
+    assert any("guessing gives a loss of 0.69" in note for note in run.summary["notes"])

@@ -26,7 +26,7 @@ def test_the_bar_is_the_best_loss_that_ignores_the_signal(weighted):
     loss = torch.nn.functional.cross_entropy(best_constant, target, weights).item()
     settings = optim(f"optim.class_weights={weighted}")
     (note,) = failure_to_learn_notes(histories(loss), COUNTS, settings)
-    assert note.startswith("member-2 ") and f"guessing gives {loss:.2f}" in note
+    assert note.startswith("The network member-2 ") and f"gives a loss of {loss:.2f}" in note
     assert not failure_to_learn_notes(histories(0.95 * loss), COUNTS, settings)
 
 
@@ -39,7 +39,7 @@ def test_the_kept_epoch_is_judged_and_not_the_last():
     val = [0.9, 0.7] + [0.9] * 10
     history = [{"train/cross_entropy": t, "val/loss": v} for t, v in zip(train, val, strict=True)]
     (note,) = failure_to_learn_notes({"": history}, COUNTS, optim())
-    assert "by epoch 2, whose weights were kept: the loss was 0.82" in note
+    assert "weights of epoch 2, when its training loss was still 0.82" in note
     for keeps_later in ("optim.min_epochs=7", "optim.select=last", "optim.average=0.3"):
         assert not failure_to_learn_notes({"": history}, COUNTS, optim(keeps_later))
 

@@ -188,7 +188,7 @@ def test_fine_tuning_starts_from_the_saved_decoder_if_the_data_fits(fit, tmp_pat
     torch.testing.assert_close(head(larger_cap), head(first))
     with pytest.raises(UserError, match="signal of subject 1 session 1, which this run would test"):
         fit(f"{start} data.seed=0 data.subjects=1 protocol.test_sessions=1")
-    with pytest.raises(UserError, match="not this model"):
+    with pytest.raises(UserError, match="cannot start from the decoder"):
         fit(f"{start} model=shallow")
 
 

@@ -177,4 +177,4 @@ def test_a_second_augmentation_that_builds_the_batch_gets_a_note():
     small = ["data.n_subjects=1", "data.n_trials=6", "data.n_channels=3", "data.tmax=1"]
     both = f"augment={{first:{{_target_:{second}}},second:{{_target_:{second}}}}}"
     (note,) = [note for note in make_plan(compose([*small, both])).notes if "batch" in note]
-    assert "second has no effect" in note and "first comes first" in note
+    assert "'second' has no effect" in note and "'first' already does" in note

@@ -63,7 +63,7 @@ def test_another_cap_rate_length_and_order_of_classes_needs_no_trial(start):
     ours = write("ours", OURS, 250, 3, ("Left", "Right"))
     run = mi.run([*start(), *ours, "data.events={Right:Right,Left:Left}", NO_TRIALS])
     assert run.metrics["accuracy"]["mean"] > 0.85
-    assert said(run, "copies the shared channels") and said(run, "cut from 3 to 2 s")
+    assert said(run, "keeps the recorded channels") and said(run, "cut from 3 to 2 s")
     decoder = mi.Decoder.load(run.run_dir)
     assert (decoder.channels, decoder.classes) == (tuple(OURS), ("Right", "Left"))
     scored = run.predictions[["p_Right", "p_Left"]]
@@ -129,7 +129,7 @@ def test_members_that_need_longer_trials_are_trained_anew_or_left_out():
         "model=ensemble", "model.members=[band_power,log_power]", "model.repeats=1"
     )
     ours = [*start, *write("ours", THEIRS, seconds=1.5)]
-    assert said(mi.run(ours), "Some layers of log_power in")
+    assert said(mi.run(ours), "Some layers of the network log_power cannot")
     run = mi.run([*ours, NO_TRIALS])
     assert said(run, "Only 1 of the 2 models") and run.metrics["accuracy"]["mean"] > 0.85
 
@@ -190,7 +190,7 @@ def test_a_search_and_a_classifier_start_from_another_cap_too(caplog):
     classifier = mi.Classifier(sfreq=250, channels=OURS, overrides=[*overrides, "optim.lr=1e-3"])
     caplog.clear()
     assert classifier.fit(x[:6], y[:6]).score(x[6:], y[6:]) > 0.85
-    assert "copies the shared channels" in caplog.text
+    assert "keeps the recorded channels" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
     """
     for step in steps:
         shape = x.shape
-        x = step.transform_and_check(x)
+        x = step.checked(x)
         if x.shape != shape:
             raise UserError(
                 f"The preprocessing step {type(step).__name__} changes the number of channels, "

@@ -264,14 +264,14 @@ class Step:
             The transformed trials as float32, in their original order.
         """
         if not self._needs_separate_sessions() or sessions is None:
-            return self.transform_and_check(x).astype(np.float32)
+            return self.checked(x).astype(np.float32)
         by_session = [self(x[sessions == session]) for session in np.unique(sessions)]
         # The results are now sorted by session. The inverse permutation undoes that sorting.
         session_order = np.argsort(sessions, kind="stable")
         inverse_order = np.argsort(session_order)
         return np.concatenate(by_session)[inverse_order]
 
-    def transform_and_check(self, x: np.ndarray) -> np.ndarray:
+    def checked(self, x: np.ndarray) -> np.ndarray:
         """Call `transform`, and check the shape of its result.
 
         A user's `transform` is given a copy, so that it cannot change `x`.
@@ -287,7 +287,7 @@ class Step:
 
         Example:
             >>> first_channel = SpatialMap(np.array([[1.0, 0.0, 0.0]]))
-            >>> first_channel.transform_and_check(np.zeros((3, 500))).shape
+            >>> first_channel.checked(np.zeros((3, 500))).shape
             (1, 500)
         """
         trials = x if x.ndim == 3 else x[None]
@@ -322,7 +322,7 @@ class Step:
         chunk_size = max(_CPU_CACHE_VALUES // x[0].size, 1)
         for start in range(0, len(x), chunk_size):
             chunk = slice(start, start + chunk_size)
-            result[chunk] = self.transform_and_check(x[chunk])
+            result[chunk] = self.checked(x[chunk])
         return result
 
 

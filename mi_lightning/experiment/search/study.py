@@ -13,6 +13,7 @@ from sqlalchemy import NullPool
 
 from mi_lightning.errors import UserError, without_password
 from mi_lightning.runs import store
+from mi_lightning.runs.retries import short_reason
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 FINISHED_STATES = (TrialState.COMPLETE, TrialState.PRUNED)  # These count towards sweep.n_trials.
@@ -79,7 +80,8 @@ def open_storage(uri: str) -> Any:
             return optuna.storages.RDBStorage(uri, engine_options)
     except Exception as error:  # Each kind of storage raises its own kinds of error.
         raise UserError(
-            without_password(f"Cannot open sweep.storage {uri}: {str(error)[:300]}")
+            f"Cannot open sweep.storage {without_password(uri)}. Check that this address is right "
+            f"and can be reached. The error was: {short_reason(error)}"
         ) from error
 
 

@@ -34,7 +34,7 @@ def test_blocks_are_neighbouring_runs_with_every_class():
     assert runs_tested(two) == [["1", "2", "3"], ["4", "5"]]
     one_run = design_of([["aaabbaabbbaa"]], by_block)
     assert [list(fold.test) for fold in one_run.folds] == [[*range(5)], [*range(5, 12)]]
-    with pytest.raises(UserError, match="too few blocks of neighbouring runs with every class"):
+    with pytest.raises(UserError, match="too few blocks for"):
         design_of([["aa", "aa", "bb", "bb"]], by_block)
 
 
@@ -80,7 +80,7 @@ def test_the_same_blocks_in_every_run_are_found_and_no_split_is_advised(blocks, 
 def test_short_blocks_at_the_same_stage_of_every_session_are_found():
     session = np.repeat(list("ab" * 6), 5)
     finding = check_order(design_of([[session]] * 2, "protocol=loso"))
-    assert finding.flagged and finding.sentence.startswith("The position within the session")
+    assert finding.flagged and "came in its session" in finding.sentence
 
 
 def test_blocks_that_the_folds_keep_apart_are_no_pass():
@@ -95,7 +95,7 @@ def test_one_mixed_sequence_in_every_run_passes(run):
 
 @pytest.mark.parametrize("max_units_for_matrix", [0, 1000])
 def test_the_nearest_trials_of_the_nearest_runs_vote(monkeypatch, max_units_for_matrix):
-    monkeypatch.setattr(time_probes, "_MAX_UNITS_FOR_MATRIX", max_units_for_matrix)
+    monkeypatch.setattr(time_probes, "_MAX_TRIALS_FOR_MATRIX", max_units_for_matrix)
     design = design_of([["ab" * 5] * 3])
     train, test = np.array([0, 1, 7, 8, 9, 20, 21, 22, 29]), np.array([2, 14, 28])
     voters = {False: [[0, 1, 7, 8], [7, 8, 9, 20, 21], [20, 21, 22, 29]]}  # 7 and 21 are as near

@@ -120,7 +120,7 @@ def test_what_a_filter_smeared_backwards_is_not_before_the_cue(tmp_path):
 
 def test_the_previous_trial_is_kept_clear_of():
     one = ["data.n_subjects=1", "data.n_trials=18", "data.n_channels=3"]  # cues are 6 s apart
-    assert "from 0.75 to" in findings_of([*one, "data.tmax=4.7"])["before_cue"].sentence
+    assert "from -0.75 s to" in findings_of([*one, "data.tmax=4.7"])["before_cue"].sentence
     assert findings_of([*one, "data.tmax=5.5"])["before_cue"].flagged is None
 
 
@@ -193,7 +193,7 @@ def test_few_pairs_are_compared_in_full_and_faint_copies_are_still_found(monkeyp
         sizes.append(len(candidates))
         return confirmed(signs, candidates, *more)
 
-    monkeypatch.setattr(near_copies, "_confirmed", counting)
+    monkeypatch.setattr(near_copies, "_keep_true_copies", counting)
     assert near_copies.near_copies(design).tolist() == [[i, 400 + i] for i in range(20)]
     assert sum(sizes) < 50 * len(x)  # all pairs at all shifts are 170,000 for each trial
 

@@ -36,11 +36,12 @@ def test_seeds_are_averaged_and_never_add_subjects(made_run):
 def test_the_leading_test_suits_the_design(made_run):
     good, poor, same = made_run("good", GOOD), made_run("poor", POOR), made_run("same", POOR)
     two = compared(poor, good)
-    assert two.conclusion.startswith("good is 32.5 points above poor")
+    assert two.conclusion.startswith("The method 'good' is 32.5 points above 'poor'")
     assert "is significant (Wilcoxon signed-rank test, 8 subjects, p = 0.008)" in two.conclusion
     assert not two.cautions
     three = compared(poor, good, same)
-    assert "Friedman" in three.conclusion and three.conclusion.endswith("good beats poor, same.")
+    assert "Friedman" in three.conclusion
+    assert three.conclusion.endswith("the method 'good' beats 'poor' and 'same'.")
     assert list(three.outcomes("wilcoxon")["p_holm"]) == approx([3 / 128, 1, 3 / 128])
     assert "threshold in 0 of 8" in compared(poor).conclusion  # 14 of 20 is the threshold itself
     lone = compared(made_run("x", [20]), made_run("y", [10]))
@@ -109,9 +110,9 @@ def test_the_direction_is_that_of_the_quoted_test(made_run, n_runs):
     right = {"A": [40] * 20, "B": [41] * 19 + [0], "C": [20] * 20}
     group = Comparison(named_results([made_run(n, right[n], n=50) for n in "ABC"[:n_runs]]))
     assert group.ranked[0].name == "A"
-    assert ("B beats A" if n_runs == 3 else "The test favours B") in group.conclusion
-    assert "A beats B" not in group.conclusion
-    assert "means disagree: A is 2.1 points above B" in " ".join(
+    assert ("'B' beats 'A'" if n_runs == 3 else "test favours the method 'B'") in group.conclusion
+    assert "'A' beats 'B'" not in group.conclusion
+    assert "But in mean accuracy, 'A' is 2.1 points above 'B'" in " ".join(
         [group.conclusion, *group.cautions]
     )
     assert tables.pairwise(group).rows[0][:4] == ["A", "B", "B", "+2.1"]
@@ -126,20 +127,21 @@ def test_a_win_by_favouring_the_commonest_class_is_named(made_run):
     poor = nine_to_one("poor", 20)
     group = compared(nine_to_one("always a", 36), poor)
     assert "is significant" in group.conclusion
-    assert "But always a is a constant predictor" in group.conclusion
+    assert "But the method 'always a' is a constant predictor" in group.conclusion
     assert "commonest class scores 90.0%" in group.cautions[0]
     ranking = tables.ranking(group)
     best = dict(zip(ranking.header, ranking.rows[0], strict=True))
     assert (best["Chance %"], best["Balanced %"]) == ("90.0", "50.0 ± 0.0")
     nearly = compared(nine_to_one("mostly a", 35), poor)
-    assert "But mostly a is not clearly above chance" in nearly.conclusion
+    assert "But the method 'mostly a' is not above chance" in nearly.conclusion
     assert "But" not in compared(nine_to_one("good", 39), poor).conclusion
 
 
 def test_in_one_subject_the_direction_is_mcnemars(made_run):
     # By most seeds B gets 15 more trials right, yet its one failed seed gives A the higher mean.
     runs = [made_run(n, r, 60, (0, 1, 2)) for n, r in {"A": [40], "B": [[55, 55, 0]]}.items()]
-    assert Comparison(named_results(runs)).conclusion.startswith("The test favours B")
+    conclusion = Comparison(named_results(runs)).conclusion
+    assert conclusion.startswith("The statistical test favours the method 'B'")
 
 
 def test_an_interval_stays_inside_the_range(made_run):

@@ -96,12 +96,12 @@ def test_a_page_replaces_only_its_own_files(tmp_path):
 def test_an_unfinished_run_is_refused_alone_and_named_in_a_grid(made_run, tmp_path):
     done, unfinished = made_run("done", [9]), made_run("halfway", [9])
     (unfinished.run_dir / "summary.json").unlink()
-    with pytest.raises(UserError, match=r"halfway is unfinished.*--resume"):
+    with pytest.raises(UserError, match=r"'halfway' is unfinished.*--resume"):
         find_runs([str(unfinished.run_dir)], None, tmp_path)
     write_json({"runs": dict.fromkeys(["run0", "run1", "later"])}, tmp_path / "grid.json")
     runs, notes = find_runs([str(tmp_path), str(done.run_dir)], None, tmp_path)
     assert [run.name for run in runs] == ["done"]
-    assert "halfway is unfinished" in notes[0] and "later has no results" in notes[1]
+    assert "'halfway' is unfinished" in notes[0] and "'later' has no results" in notes[1]
 
 
 def test_a_mistyped_folder_makes_no_store(tmp_path, monkeypatch):

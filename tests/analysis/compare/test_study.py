@@ -71,7 +71,7 @@ def test_three_small_sets_make_one_claim(two_methods, write, tmp_path):
         | {"difference": np.mean(poor - good) / 40, "low": interval.low, "high": interval.high}
     )
     assert overview.conclusion.startswith(
-        "Over 3 data sets and 8 subjects, good is 18.1 points above"
+        "Over 3 data sets and 8 subjects, the method 'good' is 18.1 points above"
     )
     assert "is significant" in overview.conclusion and not overview.cautions
     scores = pd.read_csv(tmp_path / "out/scores.csv").groupby(["method", "dataset"])["accuracy"]
@@ -170,7 +170,10 @@ def test_two_methods_are_paired_on_all_the_subjects_that_they_share(run_of):
     assert t[a.name, b.name] == approx(stats.ttest_1samp([10, 9, 11, 13], 0).statistic)
     assert t.iloc[1] == approx(stats.ttest_1samp([6, 3], 0).statistic)
     assert overview.tables[0].rows[0] == ["a", "78.8 ± 1.8"]
-    assert "different subjects (4 for a, b; 2 for c)" in overview.cautions[0]
+    assert (
+        "different subjects (4 for the methods 'a' and 'b'; 2 for the method 'c')"
+        in overview.cautions[0]
+    )
 
 
 def test_names_are_made_of_what_differs_and_given_ones_stay(run_of):
@@ -184,7 +187,7 @@ def test_names_are_made_of_what_differs_and_given_ones_stay(run_of):
     assert methods(net("x", 0.1, name="A"), net("x", 0.1, name="B")) == ["A", "B"]
     joined = opening(net("x", 0.1, name="Mine"), net("y", 0.2, name="Mine"))
     assert joined.cautions == [
-        "Mine counts as one method, although its training runs differ in optim.lr."
+        "The training runs of 'Mine' count as one method, although they differ in optim.lr."
     ]
     windows = [net("x", 1, data={"tmax": 4}), net("y", 1, data={"tmax": 3})]
     assert methods(*windows) == ["net", "net"]
@@ -220,7 +223,8 @@ def test_a_sweep_is_one_method_whatever_won_and_its_budget_is_named(run_of):
         write_csv(trials, tuned.run_dir / "trials.csv")
         runs += [tuned, run_of("svm", folder, [30, 31])]
     assert methods(*runs) == ["svm tuned", "svm"] * 2
-    assert "3 search trials for svm tuned; no search for svm" in opening(*runs).cautions[0]
+    budgets = "the method 'svm tuned' had 3 search trials; the method 'svm' had no search"
+    assert budgets in opening(*runs).cautions[0]
     assert not any("budget" in note for note in opening(*runs[::2]).cautions)
 
 
@@ -241,8 +245,8 @@ def test_marks_and_chance_stay_beside_the_scores(run_of):
         *("a [adaptive]", "75.0 ± 0.0 [optimistic]", "90.0 ± 0.0 (balanced 50.0) [constant]")
     ]
     assert table.rows[2] == ["Chance", "50.0", "90.0 (balanced 50.0)"]
-    assert "a [adaptive] [optimistic] [confounded] [constant] is 32.5 points" in overview.conclusion
-    assert "is a constant predictor on y" in overview.conclusion
+    assert "'a [adaptive] [optimistic] [confounded] [constant]' is 32.5" in overview.conclusion
+    assert "is a constant predictor on the data set 'y'" in overview.conclusion
     assert any(note.startswith("Only some methods are adaptive") for note in overview.cautions)
 
 
@@ -260,7 +264,7 @@ def test_pretrained_weights_get_a_caution(run_of, where):
         (pretrained.run_dir / "best.yaml").write_text(yaml.safe_dump(best))
     plain = run_of("other", "x", [20] * 8, groups={"model": network | {"pretrained": None}})
     (caution,) = opening(pretrained, plain).cautions
-    assert caution.startswith("Mine starts from pretrained weights (lab/weights).")
+    assert caution.startswith("The method 'Mine' starts from pretrained weights (lab/weights).")
     assert "overlap with the test data is unchecked" in caution
     assert not opening(plain).cautions
 
@@ -270,8 +274,10 @@ def test_the_claim_follows_the_ranks_and_the_corrected_p(run_of):
     runs = [run_of(model, folder, right[model]) for folder in "xy" for model in "abc"]
     runs += [run_of("a", "z", [40]), run_of("b", "z", [0])]
     overview = opening(*runs)
-    assert "b beats a (-4.3 points)" in overview.conclusion
-    assert any("the means disagree" in note for note in overview.cautions)
+    assert "'b' beats 'a' (only in the rank test: 'a' is 4.3 points higher" in overview.conclusion
+    assert any(
+        "although its mean accuracy is 4.3 points below" in note for note in overview.cautions
+    )
     tests = overview.overall.tests
     assert tests["p_holm"].min() == approx(3 * tests["p"].min())
     assert list(tests["n_datasets"]) == [3, 2, 2]
@@ -300,7 +306,8 @@ def test_calibration_sizes_make_a_curve_and_are_not_tested(run_of, write, tmp_pa
     with pytest.raises(UserError, match="would overwrite"):
         write(runs)
     unequal = opening(runs[0], run_of("b", "x", right[None]))
-    assert "unequal calibration: 8 trials for a; no limit for b" in " ".join(unequal.cautions)
+    expected = "unequal calibration: the method 'a' had 8 trials; the method 'b' had no limit"
+    assert expected in " ".join(unequal.cautions)
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

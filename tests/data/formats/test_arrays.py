@@ -322,7 +322,7 @@ def test_two_axes_may_run_together(rows, lab, tmp_path, check):
         "trial,time": ("trial,time,channel", np.vstack([trial.T for trial in lab.x])),
     }[rows]
     savemat(tmp_path / "a.mat", {"X": matrix, "y": lab.codes, "fs": 100})
-    with pytest.raises(UserError, match="trials one after another"):
+    with pytest.raises(UserError, match="all trials joined end to end"):
         check()
     check(f"data.axes=[{axes}]", *["data.channels=[F3,C3,Cz,C4,P4]"] * (rows == "trial"))
 
@@ -331,7 +331,7 @@ def test_variables_that_may_matter_are_named(lab, tmp_path, trials_of):
     savemat(tmp_path / "a.mat", {"X": lab.long, "y": lab.codes, "fs": 100, "baseline": 0.5})
     assert "not used: baseline=0.5. If the cue comes later" in str(trials_of(tmp_path).notes)
     savemat(tmp_path / "a.mat", {"X": lab.signal, "fs": 100, "when": lab.onsets})
-    with pytest.raises(UserError, match=r"no labels were found.* not used: when"):
+    with pytest.raises(UserError, match=r"no labels were found.* 'when' is not used"):
         trials_of(tmp_path)
 
 

@@ -107,7 +107,7 @@ def test_cues_in_pairs_are_noted_and_one_can_be_chosen(
         check(f"data.paired_cues={which}")
     raw.annotations.append(lab.onsets / 100 + shift, 0, lab.codes.astype(str))
     raw.save(tmp_path / "a_raw.fif", overwrite=True)
-    assert "in pairs of one class, 1 s apart" in str(trials_of(tmp_path, "data.tmax=1").notes)
+    assert "in pairs, 1 s apart" in str(trials_of(tmp_path, "data.tmax=1").notes)
     assert not check(f"data.paired_cues={which}").notes
 
 

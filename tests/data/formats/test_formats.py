@@ -202,12 +202,12 @@ def test_unknown_cues_take_their_labels_from_the_label_file(tmp_path, eeg, trial
     labels = tmp_path / "true_labels" / "A03E.mat"
     labels.parent.mkdir()
     savemat(labels, {"classlabel": [[1], [2], [3]]})
-    with pytest.raises(UserError, match=r"has 3 labels.*needs 4"):
+    with pytest.raises(UserError, match=r"has 4 trials.*labels for 3 trials"):
         trials_of(tmp_path)
     with pytest.raises(UserError, match="is a label file"):
         trials_of(labels)
     savemat(labels, {"data": cut(eeg).T, "label": CODES})
-    with pytest.raises(UserError, match="is a signal file"):
+    with pytest.raises(UserError, match="may be a signal file"):
         trials_of(tmp_path)
 
     savemat(labels, {"classlabel": [[4], [1], [3], [2]]})

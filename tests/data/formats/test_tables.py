@@ -275,12 +275,14 @@ def test_no_event_is_lost_in_silence(change, said, lab, tmp_path, trials_of):
 def test_a_spoilt_cell_does_not_make_the_first_channel_a_header(lab, tmp_path, trials_of):
     text = pd.DataFrame(lab.x[0]).to_csv(index=False, header=False)
     (tmp_path / "left.csv").write_text("~" + text)
-    with pytest.raises(UserError, match="line 1: cells are missing, extra or not numbers"):
+    with pytest.raises(UserError, match="at line 1. Such a row has too few cells"):
         trials_of(tmp_path, RATE)
 
 
 def test_trials_that_ran_together_are_noticed(lab, tmp_path, trials_of, check):
     frame = pd.DataFrame(np.hstack(list(lab.x)).T, columns=lab.names)
     frame.assign(label=lab.codes.repeat(200)).to_csv(tmp_path / "a.csv", index=False)
-    assert "together. Set data.window=2," in str(trials_of(tmp_path, RATE, "data.tmax=2").notes)
+    assert "separate them, set data.window=2," in str(
+        trials_of(tmp_path, RATE, "data.tmax=2").notes
+    )
     assert "together" not in str(check(RATE, "data.window=2", tmax="null").notes)

@@ -282,7 +282,7 @@ def test_rejection_by_standard_deviations(deviations, removed):
 def test_rejection_never_empties_a_class():
     trials = make()
     trials.x[trials.y == 1, 0, 0] = 1000
-    with pytest.raises(UserError, match="all 20 training trials of right"):
+    with pytest.raises(UserError, match="all 20 training trials of the class 'right'"):
         fit(trials, {"name": "reject", "peak": 500})
 
 

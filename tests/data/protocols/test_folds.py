@@ -156,7 +156,7 @@ def test_subjects_that_no_drawn_pair_tests_are_named(n_splits, n_missed):
     overrides = f"protocol=l2so protocol.n_splits={n_splits} data.n_subjects=4 data.n_trials=5"
     plan = make_plan(compose(overrides.split()))
     tested = set().union(*(values(plan.trials.table, "subject", f.test) for f in plan.folds))
-    named = {c for note in plan.notes if "drawn pair" in note for c in note if c.isdigit()}
+    named = {c for note in plan.notes if "never drawn" in note for c in note if c.isdigit()}
     assert named == set("1234") - tested and len(named) == n_missed
 
 

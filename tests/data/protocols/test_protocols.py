@@ -170,7 +170,7 @@ def test_the_official_split_is_the_default(overrides, train, test):
         ("protocol=l2so", (2, 1), "at least 3 subjects"),
         ("protocol=l2so protocol.n_splits=4", (3, 1), "only 3 pairs"),
         ("protocol=l2so", (300, 1, 2), "limit of 20,000 folds"),
-        ("protocol=within_session protocol.n_splits=11", (1, 1), "it allows 10"),
+        ("protocol=within_session protocol.n_splits=11", (1, 1), "can make at most 10"),
         ("pretrain=others", (1, 2), "more than one subject"),
     ],
 )

@@ -546,7 +546,7 @@ def test_chang2025_never_gives_execution_for_imagery_nor_skips_a_subject(tmp_pat
     raw.set_annotations(mne.Annotations([1, 5], 0, ["1", "2"]))
     (folder := tmp_path / "MNE-chang2025-data" / "S201").mkdir(parents=True)
     raw.export(folder / "S201_ME1.set")
-    with pytest.raises(UserError, match=r"subject 1 of Chang2025\. None of its files"):
+    with pytest.raises(UserError, match=r"subject 1 of Chang2025\. This subject has no recording"):
         named("Chang2025", tmp_path)
     executed = named("Chang2025", tmp_path, "data.paradigm_type=ME")
     assert len(executed.y) == 2 and "executed, not imagined" in executed.notes[0]

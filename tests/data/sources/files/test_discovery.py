@@ -127,8 +127,8 @@ def test_a_subject_is_never_skipped(tmp_path, write_csv, trials_of):
     write_csv(tmp_path / "ann" / "a.csv")
     write_csv(tmp_path / "bo" / "a.csv", change=lambda text: text.replace("left", "links"))
     assert (
-        "bo/a.csv: the file has no marker of l. If every file should contain every class, check "
-        "data.events." in trials_of(tmp_path, "data.events={l:left,r:right}").notes
+        "bo/a.csv: the file has no marker of the class 'l'. If every file should contain every "
+        "class, check data.events." in trials_of(tmp_path, "data.events={l:left,r:right}").notes
     )
     with pytest.raises(UserError, match="Subject bo has no trial"):
         trials_of(tmp_path, "data.events={l:left}")
