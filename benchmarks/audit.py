@@ -8,7 +8,7 @@ import sys
 import tempfile
 from collections import Counter
 
-from mi_lightning.analysis.audit.checks import load_design, run_checks
+from mi_lightning.analysis.audit.checks import load_trials_and_folds, run_checks
 from mi_lightning.config.compose import compose
 
 SMALL = "data.n_subjects=2 data.n_sessions=1 data.n_trials=24 data.n_channels=18 data.erd=0.9"
@@ -31,7 +31,7 @@ def main(n_seeds: int) -> None:
         for seed in range(n_seeds):
             config = compose(f"{SMALL} {overrides} data.seed={seed} protocol.seed={seed}".split())
             with tempfile.TemporaryDirectory() as os.environ["MI_LIGHTNING_CACHE"]:
-                findings = run_checks(load_design(config)).findings
+                findings = run_checks(load_trials_and_folds(config)).findings
             for check, finding in findings.items():
                 flagged[check] += bool(finding.flagged)
                 doubted[check] += finding.caution

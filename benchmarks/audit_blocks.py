@@ -13,8 +13,8 @@ import numpy as np
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import balanced_accuracy_score
 
-from mi_lightning.analysis.audit.checks import load_design, run_checks
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.checks import load_trials_and_folds, run_checks
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.config.compose import compose
 
 CHANNELS = ["Fp1", "T7", "C3", "C4"]
@@ -55,7 +55,7 @@ def write(path: Path, blocks: str, size: int, drift: str, seed: int) -> None:
     np.savez(path, X=x, y=y, sfreq=128, unit="uV", tmin=-1.5, **names)
 
 
-def decoder_score(design: Design) -> float:
+def decoder_score(design: TrialsAndFolds) -> float:
     """The balanced accuracy of a linear discriminant on the channels' log variances."""
     features, y = np.log(design.trials.x.var(2)), design.trials.y
     true, predicted = [], []
@@ -77,14 +77,16 @@ def report(blocks: str, size: int, protocol: str, n_seeds: int) -> str:
                 path = Path(os.environ["MI_LIGHTNING_CACHE"], "noise.npz")
                 write(path, blocks, size, drift, seed)
                 overrides = ["data=files", f"data.path={path}", "data.tmin=0", *protocol.split()]
-                design = load_design(compose(overrides))
+                design = load_trials_and_folds(compose(overrides))
                 findings = run_checks(design).findings
                 order = findings.pop("order")
                 verdicts[" ".join([order.verdict, *order.overrides])] += 1
                 blamed.update(name for name, finding in findings.items() if finding.flagged)
                 scores.setdefault(drift, []).append(decoder_score(design))
                 if order.overrides and drift != "none":
-                    cured.append(decoder_score(load_design(compose(overrides + order.overrides))))
+                    cured.append(
+                        decoder_score(load_trials_and_folds(compose(overrides + order.overrides)))
+                    )
     decoded = ", ".join(f"{drift} {np.mean(own):.0f}" for drift, own in scores.items())
     after = f"; at most {max(cured):.0f} after the cure" if cured else ""
     return f"{dict(verdicts)}; also flagged {dict(blamed)}; score by drift: {decoded}{after}"

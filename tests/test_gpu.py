@@ -72,7 +72,7 @@ def train(monkeypatch):
 
 @pytest.mark.parametrize("network", builtin_classes("network"))
 def test_a_network_computes_what_it_does_on_the_cpu(network):
-    assert doctor.disagreement(network, DEVICE) < doctor.TOLERANCE
+    assert doctor.error_of_fast_layers(network, DEVICE) < doctor.TOLERANCE
 
 
 @pytest.mark.parametrize("precision", ["32-true", *MIXED])

@@ -51,7 +51,7 @@ class ReportTable:
             columns contain numbers.
         break_at: The index of the column at which the HTML page splits a wide table into two
             tables, or 0 for no split. The second table repeats the text columns.
-        fits_page: Whether the LaTeX table must fit the page's text width, even with long names.
+        must_fit_page: Whether the LaTeX table must fit the page's text width, even with long names.
     """
 
     name: str
@@ -61,7 +61,7 @@ class ReportTable:
     rows: list[list[str]]
     n_text_columns: int = 1
     break_at: int = 0
-    fits_page: bool = False
+    must_fit_page: bool = False
 
     @property
     def pieces(self) -> list["ReportTable"]:
@@ -87,7 +87,7 @@ class ReportTable:
 
     def as_latex(self) -> str:
         """Return the table as LaTeX, for use with the booktabs package."""
-        if self.fits_page:
+        if self.must_fit_page:
             small_tables = map(_full_width_latex, self._split_into_page_sized_tables())
             return "\n\\medskip\n".join(small_tables)
         header, *rows = (

@@ -66,7 +66,7 @@ def _write_bundle(folders: list[Path], out: Path) -> None:
     written = write_bundle(finished_runs(folders), out)
     for run in written.runs:
         for note in run["notes"]:
-            log.warning(f"{run['name']}: {note}")
+            log.warning(f"For the run '{run['name']}': {note}")
     print(f"Runs: {format_list(run['name'] for run in written.runs)}")
     user_files = sorted(name for name in written.files if not name.startswith(f"{ORIGINAL}/"))
     if user_files:

@@ -81,10 +81,18 @@ def _check_results(device: str) -> list[str]:
     Every result is printed.
     """
     from mi_lightning.config.catalog import builtin_classes
-    from mi_lightning.training.doctor import LEAST_ACCURACY, TOLERANCE, disagreement, short_fit
+    from mi_lightning.training.doctor import (
+        LEAST_ACCURACY,
+        TOLERANCE,
+        error_of_fast_layers,
+        short_fit,
+    )
 
     rows = [
-        [name, *_check(partial(disagreement, name, device), lambda error: error < TOLERANCE)]
+        [
+            name,
+            *_check(partial(error_of_fast_layers, name, device), lambda error: error < TOLERANCE),
+        ]
         for name in builtin_classes("network")
     ]
     print_table(["layers=fast compared with layers=literal", "", "Largest error"], rows, left=3)
@@ -115,10 +123,13 @@ def _print_timings(device: str, with_compile: bool) -> None:
     `layers=fast` is mi-lightning's faster code, and `layers=literal` is torch's standard layers. If
     `with_compile` is true, `compile=true` is timed too.
     """
-    from mi_lightning.training.doctor import time_step
+    from mi_lightning.training.doctor import measure_step_seconds
 
     def milliseconds(way: str) -> list[str]:
-        return [f"{1e3 * time_step(name, n_chans, device, way):.1f}" for name, n_chans in _TIMED]
+        return [
+            f"{1e3 * measure_step_seconds(name, n_chans, device, way):.1f}"
+            for name, n_chans in _TIMED
+        ]
 
     columns = {
         "ms to train on 32 trials (channels x samples)": [

@@ -103,14 +103,14 @@ def _report_with_suggestions(
         as_json: Whether to print one JSON object in place of the tables.
         out: The folder for the figures, or None for no figures.
     """
-    from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT
+    from mi_lightning.data.sources.files.survey import RATE_PLACEHOLDER, UNIT_PLACEHOLDER
 
     guesses = list(survey.overrides)
     user_chose_protocol = any(text.lstrip("+").startswith("protocol") for text in overrides)
     if user_chose_protocol:  # A guess must not replace the user's choice.
         guesses = [text for text in guesses if not text.startswith("protocol")]
     suggested = [*overrides, *guesses]
-    blanks = [text for text in guesses if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
+    blanks = [text for text in guesses if text in (RATE_PLACEHOLDER, UNIT_PLACEHOLDER)]
     fallback = [] if blanks else guesses  # These are added if the user's settings are not enough.
     if as_json:
         extra_json = {"markers": survey.markers, "overrides": suggested}

@@ -92,6 +92,7 @@ def online(
     summary = results["sentence"]
     print(summary, end="\n\n")
     print_table(table.header, table.rows)
+    print("The values in brackets are the chance levels.")
     # Each decoder has a threshold of its own only if validation chose it.
     fits = results["fits"][:1] if false_per_minute is None else results["fits"]
     _print_stream_commands(run.run_dir, fits)

@@ -169,7 +169,10 @@ def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
     counts, chance_counts = trace.count(policy)
     if not counts.cues:
         return
-    scores, chance = counts.scores(trace.n_commands), chance_counts.scores(trace.n_commands)
+    scores, chance = (
+        counts.scores(trace.n_command_classes),
+        chance_counts.scores(trace.n_command_classes),
+    )
     log.info(f"Scores against the {counts.cues} cues, with the chance level in brackets:")
     for key, title in TITLES.items():
         log.info(f"  {title}: {format_with_chance(key, scores[key], chance[key])}")

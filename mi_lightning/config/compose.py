@@ -25,11 +25,11 @@ from mi_lightning.config.key_paths import paths_for_key
 from mi_lightning.config.layering import (
     MULTI_CHOICE_GROUPS,
     OPTIONAL_GROUPS,
-    SettingsLayer,
+    SettingsSource,
     is_yaml,
-    make_settings_layer,
+    make_settings_source,
     read_recipe,
-    read_settings_layer,
+    read_settings_source,
 )
 from mi_lightning.config.model import mark_estimators, resolve_model
 from mi_lightning.config.naming import NETWORK_GROUPS, grid_names
@@ -61,7 +61,7 @@ def compose(arguments: Sequence[str] = ()) -> Config:
         UserError: If a setting is unknown, invalid or in conflict with another.
     """
     file_sources, overrides = _split_files_and_overrides(arguments)
-    command_line = make_settings_layer(parse(overrides))
+    command_line = make_settings_source(parse(overrides))
     config = build([*file_sources, command_line])
     _report_unused_network_settings([config], command_line)
     return config
@@ -74,7 +74,7 @@ def compose_without_imports(arguments: Sequence[str]) -> Config:
     as the model's class), nor adds their defaults.
     """
     file_sources, overrides = _split_files_and_overrides(arguments)
-    return assemble([*file_sources, make_settings_layer(parse(overrides))])
+    return assemble([*file_sources, make_settings_source(parse(overrides))])
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
@@ -91,7 +91,7 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
     file_sources, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
     for settings, varied_keys in parse_grid(overrides):
-        command_line = make_settings_layer(settings)
+        command_line = make_settings_source(settings)
         configs.append(build([*file_sources, command_line]))
         varied_settings.append({key: settings[key] for key in varied_keys})
     if len(configs) > 1:
@@ -122,7 +122,7 @@ def with_settings(config: Config, settings: dict[str, Any]) -> Config:
         config: The config to start from.
         settings: Values and choices by dotted key, such as `{"optim.lr": 0.01}`.
     """
-    return build([make_settings_layer(as_dict(config)), make_settings_layer(settings)])
+    return build([make_settings_source(as_dict(config)), make_settings_source(settings)])
 
 
 def as_dict(config: Config) -> dict[str, Any]:
@@ -156,7 +156,7 @@ def as_shareable_dict(config: Config) -> dict[str, Any]:
     return values
 
 
-def build(sources: Sequence[SettingsLayer]) -> Config:
+def build(sources: Sequence[SettingsSource]) -> Config:
     """Merge settings from several sources, and return the complete, checked config.
 
     This also imports each Python class that the config names, such as the model's class. It checks
@@ -169,7 +169,7 @@ def build(sources: Sequence[SettingsLayer]) -> Config:
     return check_and_add_defaults(assemble(sources, may_import=True), is_old_format)
 
 
-def assemble(sources: Sequence[SettingsLayer], may_import: bool = False) -> Config:
+def assemble(sources: Sequence[SettingsSource], may_import: bool = False) -> Config:
     """Merge the user's settings with the defaults, and return the validated config.
 
     Unlike `build`, this does not check the arguments of the Python classes that the config names.
@@ -207,7 +207,7 @@ def assemble(sources: Sequence[SettingsLayer], may_import: bool = False) -> Conf
 
 
 def _groups_replaced_by_user(
-    all_sources: Sequence[SettingsLayer], n_user_sources: int
+    all_sources: Sequence[SettingsSource], n_user_sources: int
 ) -> list[str]:
     """Return the parts of the config, such as `model`, whose earlier values the user discarded.
 
@@ -222,7 +222,7 @@ def _groups_replaced_by_user(
     ]
 
 
-def _group_names(all_sources: Sequence[SettingsLayer]) -> list[str]:
+def _group_names(all_sources: Sequence[SettingsSource]) -> list[str]:
     """Return the parts of the config that offer a choice, such as "model" and "data"."""
     builtin_defaults = all_sources[0]  # This is `conf/config.yaml`, which chooses all of them.
     return list(builtin_defaults.choices)
@@ -235,8 +235,8 @@ def _optimizer_has_other_lr(optim: dict[str, Any]) -> bool:
 
 
 def _order_by_priority(
-    recipes: Sequence[SettingsLayer], user_sources: Sequence[SettingsLayer]
-) -> list[SettingsLayer]:
+    recipes: Sequence[SettingsSource], user_sources: Sequence[SettingsSource]
+) -> list[SettingsSource]:
     """Return all the sources of settings, from the lowest priority to the highest.
 
     1. The built-in defaults in `conf/config.yaml`.
@@ -245,14 +245,14 @@ def _order_by_priority(
     3. `recipes`, the named sets of settings that `experiment=NAME` loads.
     4. `user_sources`, the user's files and the command line.
     """
-    all_sources = [read_settings_layer(CONF / "config.yaml"), *recipes, *user_sources]
+    all_sources = [read_settings_source(CONF / "config.yaml"), *recipes, *user_sources]
     data_name = _single_choice("data", _last_choice(all_sources, "data"))  # such as "bci2a"
     data_set_defaults = _load_preset("data", data_name, all_sources).get("defaults", {})
-    all_sources.insert(1, make_settings_layer({"defaults": data_set_defaults}))
+    all_sources.insert(1, make_settings_source({"defaults": data_set_defaults}))
     return all_sources
 
 
-def _refuse_too_many_references(all_sources: Sequence[SettingsLayer]) -> None:
+def _refuse_too_many_references(all_sources: Sequence[SettingsSource]) -> None:
     """Raise a UserError if too many values refer to other keys, as `${optim.lr}` does."""
     all_values_text = str([source.values for source in all_sources])
     if len(_REFERENCE.findall(all_values_text)) > MAX_REFERENCES:
@@ -262,7 +262,7 @@ def _refuse_too_many_references(all_sources: Sequence[SettingsLayer]) -> None:
         )
 
 
-def _load_chosen_presets(all_sources: Sequence[SettingsLayer]) -> dict[str, Any]:
+def _load_chosen_presets(all_sources: Sequence[SettingsSource]) -> dict[str, Any]:
     """Return the default values of the chosen model, the chosen data set, and so on.
 
     If several files or overrides in `all_sources` choose a model, the last one wins. For
@@ -278,7 +278,7 @@ def _load_chosen_presets(all_sources: Sequence[SettingsLayer]) -> dict[str, Any]
 
 
 def _overwrite_defaults(
-    default_values: dict[str, Any], all_sources: Sequence[SettingsLayer]
+    default_values: dict[str, Any], all_sources: Sequence[SettingsSource]
 ) -> tuple[dict[str, Any], set[str]]:
     """Overwrite the default values with the values from files and overrides, and resolve `${...}`.
 
@@ -316,7 +316,7 @@ def _overwrite_defaults(
     return values, given_keys
 
 
-def _apply_earliest_tmin(values: dict[str, Any], all_sources: Sequence[SettingsLayer]) -> None:
+def _apply_earliest_tmin(values: dict[str, Any], all_sources: Sequence[SettingsSource]) -> None:
     """Increase `data.tmin` in the config `values` to `earliest_tmin`, if it is lower than that.
 
     The key `earliest_tmin` lets a YAML file delay the start of the trials for every data set. A
@@ -333,19 +333,19 @@ def _apply_earliest_tmin(values: dict[str, Any], all_sources: Sequence[SettingsL
         values["data"]["tmin"] = max(earliest, tmin)
 
 
-def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[SettingsLayer], list[str]]:
+def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[SettingsSource], list[str]]:
     """Read the settings of each YAML file in `arguments`. Return them and the other arguments."""
     file_sources, overrides = [], []
     for text in arguments:
         # An override such as `experiment=mine.yaml` also ends like a file's name.
         if is_yaml(text) and ("=" not in text or Path(text).is_file()):
-            file_sources.append(read_settings_layer(Path(text).expanduser()))
+            file_sources.append(read_settings_source(Path(text).expanduser()))
         else:
             overrides.append(text)
     return file_sources, overrides
 
 
-def _read_chosen_recipes(sources: Sequence[SettingsLayer], depth: int = 0) -> list[SettingsLayer]:
+def _read_chosen_recipes(sources: Sequence[SettingsSource], depth: int = 0) -> list[SettingsSource]:
     """Read the recipe (a named set of settings) that `experiment=NAME` chooses, and its parents.
 
     A recipe can build on a parent recipe, which comes first in the result. For example,
@@ -378,7 +378,7 @@ def _read_chosen_recipes(sources: Sequence[SettingsLayer], depth: int = 0) -> li
     return [*parents, recipe]
 
 
-def _last_choice(sources: Sequence[SettingsLayer], group: str) -> Any:
+def _last_choice(sources: Sequence[SettingsSource], group: str) -> Any:
     """Return what was last chosen for `group`, such as "eegnet" for "model", or else None.
 
     `sources` has the settings of each YAML file and of the command line, in order.
@@ -389,7 +389,7 @@ def _last_choice(sources: Sequence[SettingsLayer], group: str) -> Any:
     return None
 
 
-def _first_source_that_counts(all_sources: Sequence[SettingsLayer], group: str) -> int:
+def _first_source_that_counts(all_sources: Sequence[SettingsSource], group: str) -> int:
     """Return the index of the first source of settings whose values for `group` are still used.
 
     Choosing a model discards the `model.*` values of all earlier sources. The same holds for the
@@ -430,7 +430,7 @@ def _single_choice(group: str, choice: Any) -> str:
     return str(choice)
 
 
-def _load_group(group: str, choice: Any, all_sources: Sequence[SettingsLayer]) -> tuple[Any, Any]:
+def _load_group(group: str, choice: Any, all_sources: Sequence[SettingsSource]) -> tuple[Any, Any]:
     """Return the name and the default values of a choice, such as `eegnet` in the group `model`.
 
     For example, `optim=adamw` returns `("adamw", {"name": "adamw", "lr": ..., ...})`, and
@@ -452,7 +452,7 @@ def _load_group(group: str, choice: Any, all_sources: Sequence[SettingsLayer]) -
 
 
 def _load_multi_choice_group(
-    group: str, choice: Any, all_sources: Sequence[SettingsLayer]
+    group: str, choice: Any, all_sources: Sequence[SettingsSource]
 ) -> tuple[list[str], dict[str, Any]]:
     """Return the names and default values of the chosen augmentations, losses or preprocessing.
 
@@ -492,7 +492,7 @@ def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
     return steps
 
 
-def _load_preset(group: str, name: str, all_sources: Sequence[SettingsLayer]) -> dict[str, Any]:
+def _load_preset(group: str, name: str, all_sources: Sequence[SettingsSource]) -> dict[str, Any]:
     """Return the default values of a choice, such as `name="eegnet"` in `group="model"`.
 
     `all_sources` has the settings from each file and from the command line. If one of these files
@@ -507,7 +507,7 @@ def _load_preset(group: str, name: str, all_sources: Sequence[SettingsLayer]) ->
     return preset(group, name)
 
 
-def _is_defined_in_settings(group: str, name: str, all_sources: Sequence[SettingsLayer]) -> bool:
+def _is_defined_in_settings(group: str, name: str, all_sources: Sequence[SettingsSource]) -> bool:
     """Return whether the settings that chose `group=name` also define what `name` means.
 
     Normally `augment=mine` needs the file `conf/augment/mine.yaml`. It does not in two cases:
@@ -522,7 +522,9 @@ def _is_defined_in_settings(group: str, name: str, all_sources: Sequence[Setting
     return False
 
 
-def _report_unused_network_settings(configs: Sequence[Config], command_line: SettingsLayer) -> None:
+def _report_unused_network_settings(
+    configs: Sequence[Config], command_line: SettingsSource
+) -> None:
     """Report command-line settings that only neural networks use, if a model is not a network.
 
     For example, `model=csp_lda augment=sr` raises a UserError. A warning replaces the error in two

@@ -123,11 +123,11 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
 def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
     """Yield the `protocol` keys that the chosen kind of split does not use."""
     protocol = config.protocol
-    leaves_two_subjects_out = protocol.name == "l2so"  # With `n_splits`, the pairs are random.
+    # `l2so` leaves two subjects out. With `n_splits`, it draws the pairs at random.
     has_random_folds = (
         protocol.name in ("subject_kfold", "subject_split")
         or (protocol.name == "within_session" and protocol.split == "stratified")
-        or (leaves_two_subjects_out and bool(protocol.n_splits))
+        or (protocol.name == "l2so" and bool(protocol.n_splits))
     )
     has_validation = bool(protocol.val_fraction or config.sweep)
     if not has_random_folds and not has_validation:

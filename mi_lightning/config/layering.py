@@ -1,6 +1,6 @@
 """This module reads the settings of one config file, or of the command line.
 
-The result is a `SettingsLayer`. `compose.py` then merges the settings of several such sources.
+The result is a `SettingsSource`. `compose.py` then merges the settings of several such sources.
 """
 
 import logging
@@ -35,7 +35,7 @@ _GROUPS_CHOSEN_BY_NAME = ("model", "protocol", "launcher", "pretrain", "adapt")
 
 
 @dataclass
-class SettingsLayer:
+class SettingsSource:
     """The settings from one place: a file, the command line or a recipe (a named set of settings).
 
     Attributes:
@@ -57,7 +57,7 @@ def is_yaml(text: str) -> bool:
     return text.lower().endswith((".yaml", ".yml"))
 
 
-def read_settings_layer(path: Path) -> SettingsLayer:
+def read_settings_source(path: Path) -> SettingsSource:
     """Read the settings in the YAML file at `path`, and warn if the file is empty."""
     settings = read_yaml(path)
     if not settings:
@@ -67,20 +67,20 @@ def read_settings_layer(path: Path) -> SettingsLayer:
     if path.name == "best.yaml" and settings.get("format_version") == 1:
         search_name = path.absolute().parent.name
         settings["chosen_by"] = {"search": search_name}
-    return make_settings_layer(settings)
+    return make_settings_source(settings)
 
 
-def read_recipe(name: str) -> SettingsLayer:
+def read_recipe(name: str) -> SettingsSource:
     """Read a recipe, which is the named set of settings that `experiment=NAME` chooses.
 
     `name` is a file's name in `conf/experiment/`, such as `imagery`, or the path of a YAML file.
     """
     if is_yaml(name):
-        return read_settings_layer(Path(name).expanduser())
-    return make_settings_layer(preset("experiment", name))
+        return read_settings_source(Path(name).expanduser())
+    return make_settings_source(preset("experiment", name))
 
 
-def make_settings_layer(settings: dict[str, Any]) -> SettingsLayer:
+def make_settings_source(settings: dict[str, Any]) -> SettingsSource:
     """Separate settings into choices, such as which model to use, and values, such as its depth.
 
     For example, `{"model": "eegnet", "optim": {"lr": 0.1}}` has the choices `{"model": "eegnet"}`
@@ -112,7 +112,7 @@ def make_settings_layer(settings: dict[str, Any]) -> SettingsLayer:
     for group in _GROUPS_CHOSEN_BY_NAME:  # `model.name=eegnet` also means `model=eegnet`.
         if f"{group}.name" in values:
             choices.setdefault(group, values[f"{group}.name"])
-    return SettingsLayer(choices, values)
+    return SettingsSource(choices, values)
 
 
 def _is_list_of_steps(value: Any) -> bool:

@@ -51,16 +51,16 @@ class Preprocess(Section):
         return self.steps[len(self.steps_before_cutting) :]
 
     @property
-    def cap_channels(self) -> list[str] | None:
+    def channels_after_conversion(self) -> list[str] | None:
         """The channels of the electrode cap to which the cut trials are converted, or None.
 
         The step `cap` does that conversion. The result is None unless `cap` is the first step after
-        the trials are cut, which is where `with_cap_conversion` puts it.
+        the trials are cut, which is where `with_channel_conversion` puts it.
         """
         steps = self.steps_after_cutting
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
 
-    def with_cap_conversion(self, channels: Sequence[str]) -> "Preprocess":
+    def with_channel_conversion(self, channels: Sequence[str]) -> "Preprocess":
         """Return a copy with a step that converts the signal to the electrode cap `channels`.
 
         The new step, `cap`, is the first to run after the trials are cut. If a `cap` step is
@@ -71,13 +71,13 @@ class Preprocess(Section):
             steps=[*self.steps_before_cutting, cap_step, *self._steps_after_channel_conversion()]
         )
 
-    def without_cap_conversion(self) -> "Preprocess":
+    def without_channel_conversion(self) -> "Preprocess":
         """Return these steps without the one that converts the signal to another electrode cap.
 
-        This undoes `with_cap_conversion`. A `cap` step at another position than the one that
-        `with_cap_conversion` uses is kept.
+        This undoes `with_channel_conversion`. A `cap` step at another position than the one that
+        `with_channel_conversion` uses is kept.
         """
-        if not self.cap_channels:
+        if not self.channels_after_conversion:
             return self
         return Preprocess(
             steps=[*self.steps_before_cutting, *self._steps_after_channel_conversion()]
@@ -88,7 +88,7 @@ class Preprocess(Section):
 
         That step, `cap`, converts the signal from one electrode cap to another.
         """
-        starts_with_conversion = bool(self.cap_channels)
+        starts_with_conversion = bool(self.channels_after_conversion)
         return self.steps_after_cutting[1:] if starts_with_conversion else self.steps_after_cutting
 
     @property

@@ -8,7 +8,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mi_lightning.config.layering import MULTI_CHOICE_GROUPS, SettingsLayer
+from mi_lightning.config.layering import MULTI_CHOICE_GROUPS, SettingsSource
 from mi_lightning.config.overrides import as_override_text
 from mi_lightning.errors import format_list
 
@@ -17,7 +17,7 @@ _GROUPS_WITHOUT_NOTE = ("model", "launcher")
 
 
 def describe_lost_settings(
-    group: str, recipes: Sequence[SettingsLayer], values: dict[str, Any], given_keys: set[str]
+    group: str, recipes: Sequence[SettingsSource], values: dict[str, Any], given_keys: set[str]
 ) -> list[str]:
     """Return a note on the settings from `experiment=NAME` that a later argument discarded.
 
@@ -63,7 +63,7 @@ def describe_lost_settings(
 
 
 def _recipe_settings(
-    group: str, recipes: Sequence[SettingsLayer]
+    group: str, recipes: Sequence[SettingsSource]
 ) -> tuple[list[str], dict[str, Any]]:
     """Return the chosen names and the values that `recipes` give for one part of the config.
 

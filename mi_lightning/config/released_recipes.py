@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from mi_lightning.config.layering import SettingsLayer, read_recipe
+from mi_lightning.config.layering import SettingsSource, read_recipe
 
 log = logging.getLogger(__name__)
 
@@ -12,7 +12,7 @@ _RECIPES_THAT_HAD_VALIDATION = ("cltnet_2a_loso", "cltnet_2b_loso")
 _EARLIER_VAL_FRACTION = 0.3
 
 
-def read_compatible_recipe(name: str, user_sources: Sequence[SettingsLayer]) -> SettingsLayer:
+def read_compatible_recipe(name: str, user_sources: Sequence[SettingsSource]) -> SettingsSource:
     """Read the recipe (a named set of settings) that `experiment=NAME` chooses.
 
     Some recipes have changed since an earlier release. If the user has set a key that works only

@@ -48,7 +48,7 @@ def code_digests(names: Iterable[str]) -> CodeDigests:
     """Return hashes (digests) of the code of a user's Python classes and functions.
 
     A digest also covers the global values that the code uses, and running the code may change
-    those. So each digest is computed on first use, and cached until `clear_code_digest_cache`.
+    those. So each digest is computed on first use, and cached until `forget_hashes_of_user_code`.
 
     Args:
         names: Import paths. The names of built-in classes among them are ignored.
@@ -65,7 +65,7 @@ def code_digests(names: Iterable[str]) -> CodeDigests:
     )
 
 
-def clear_code_digest_cache() -> None:
+def forget_hashes_of_user_code() -> None:
     """Clear the cached digests. Call this at the start of each new run.
 
     In a notebook, the user may have edited a class since the last run.

@@ -54,7 +54,7 @@ class Conversion:
 
 
 @lru_cache(maxsize=32)
-def cap_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Conversion:
+def channel_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Conversion:
     """Return the conversion from the `present` channels to the `wanted` ones.
 
     A wanted channel is copied if the signal has a channel with the same name. Otherwise the wanted
@@ -121,8 +121,8 @@ def require_overlap(present: Sequence[str], wanted: Sequence[str], owner: str) -
     Raises:
         UserError: If too few channels can be copied or interpolated, in either direction.
     """
-    forward = cap_conversion(tuple(present), tuple(wanted))
-    backward = cap_conversion(tuple(wanted), tuple(present))
+    forward = channel_conversion(tuple(present), tuple(wanted))
+    backward = channel_conversion(tuple(wanted), tuple(present))
     count = min(len(wanted) - len(forward.out_of_reach), len(present) - len(backward.out_of_reach))
     if not enough_in_common(count, present, wanted):
         raise UserError(

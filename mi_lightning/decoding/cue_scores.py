@@ -134,14 +134,14 @@ class Trace:
 
     Attributes:
         cue_periods: The start, end and class of each cue's imagery. The caller fills this list.
-        n_commands: The number of classes that can give a command.
+        n_command_classes: The number of classes that can give a command.
     """
 
     def __init__(self, decoder: Decoder) -> None:
         """Start an empty record of this decoder's outputs over time, and of the cues."""
         self.classes, self.window = decoder.classes, decoder.seconds
         self.rest = rest_index(decoder.classes, decoder.rest)
-        self.n_commands = len(self.classes) if self.rest is None else len(self.classes) - 1
+        self.n_command_classes = len(self.classes) if self.rest is None else len(self.classes) - 1
         self.cue_periods: list[CuePeriod] = []
         # Each decision adds one row to this flat array: its time, and then its probabilities.
         self._flat_rows = array("d")

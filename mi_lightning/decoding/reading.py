@@ -93,7 +93,9 @@ def recordings(decoder: "Decoder", source: Any, overrides: DataSettings) -> Iter
             check_keys(overrides, TIME_KEYS, "Epochs")
         else:
             check_keys(overrides, SIGNAL_KEYS + TIME_KEYS, "an array")
-        yield in_memory(source, signal_settings(overrides), decoder.channels, decoder.sfreq)
+        yield array_or_epochs_to_recording(
+            source, signal_settings(overrides), decoder.channels, decoder.sfreq
+        )
         return
     check_keys(overrides, FILE_KEYS + TIME_KEYS, "a recording to decode")
     if isinstance(source, str | PathLike):
@@ -116,7 +118,7 @@ def signal_settings(overrides: DataSettings) -> Files:
     return validate(Files, placeholders | given, "data")
 
 
-def in_memory(
+def array_or_epochs_to_recording(
     source: Any, settings: Files, channels: tuple[str, ...] = (), sfreq: float | None = None
 ) -> Recording:
     """Convert an array or MNE Epochs to a recording in microvolts.

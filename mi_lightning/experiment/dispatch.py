@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from mi_lightning.errors import UserError
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.obtain import can_reuse, finished_record
 from mi_lightning.experiment.job import FoldTraining, Job, RunPretraining
 from mi_lightning.experiment.launchers.task import Task, catch_error
@@ -41,7 +41,7 @@ class Dispatcher:
         self.launchers = launchers
         self._n_trainings = sum(len(job.run.fits) for job in jobs)
         # The progress bar follows these trainings and pre-trainings, by reading their folders.
-        self._to_train_by_folder: dict[Path, Fit] = {}
+        self._to_train_by_folder: dict[Path, FitSpec] = {}
         self._ended_folders: set[Path] = set()
         self._mlflow_lock = threading.Lock()  # A background thread also logs to MLflow.
 

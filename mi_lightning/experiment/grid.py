@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from mi_lightning.config.compose import as_shareable_dict, build, with_settings
-from mi_lightning.config.layering import make_settings_layer
+from mi_lightning.config.layering import make_settings_source
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import clear_code_digest_cache
+from mi_lightning.config.user_code import forget_hashes_of_user_code
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
@@ -74,7 +74,7 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
         RunError: If a run failed. The other runs are completed first.
     """
     # Hash the user's Python classes afresh, because a notebook may have edited them.
-    clear_code_digest_cache()
+    forget_hashes_of_user_code()
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
@@ -108,14 +108,16 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
         The grid's folder and the finished runs.
     """
     # Hash the user's Python classes afresh, because a notebook may have edited them.
-    clear_code_digest_cache()
+    forget_hashes_of_user_code()
     path = path.absolute()
 
     def plan_run(folder: str, saved_settings: dict[str, Any]) -> Plan:
         """Check one run of the grid and load its trials and folds, whether or not it had begun."""
         # `build` merges layers of settings into a config. A later layer wins.
-        config = build([make_settings_layer(saved_settings), make_settings_layer(parse(overrides))])
-        saved_config = build([make_settings_layer(saved_settings)])
+        config = build(
+            [make_settings_source(saved_settings), make_settings_source(parse(overrides))]
+        )
+        saved_config = build([make_settings_source(saved_settings)])
         check_changes(saved_config, config)
         if not (path / folder / "run.json").exists():
             return _checked_plan(config)

@@ -6,14 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.eyes_alone import score_eye_probe
 from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.errors import RunError, format_list
 from mi_lightning.experiment import migration
 from mi_lightning.experiment.fits import store
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.key import fit_folder_name, store_key
 from mi_lightning.experiment.launchers.devices import expected_device
 from mi_lightning.experiment.plan import Plan
@@ -128,7 +128,7 @@ class Job:
         """
         distinct_plans = {id(plan): plan for plan in self.plan_by_fold.values()}
         for plan in distinct_plans.values():
-            trials_and_splits = Design(plan.config, plan.trials, plan.folds)
+            trials_and_splits = TrialsAndFolds(plan.config, plan.trials, plan.folds)
             score = score_eye_probe(trials_and_splits)  # This fits a small linear classifier.
             if score:
                 return score
@@ -162,9 +162,9 @@ class FoldTraining:
     folder: FitFolder
 
     @cached_property
-    def spec(self) -> Fit:
+    def spec(self) -> FitSpec:
         """The config, trials and seed to train with. The fold's test trials are withheld."""
-        return Fit(self.plan.config, self.fold.without_test(), self.folder.seed)
+        return FitSpec(self.plan.config, self.fold.without_test(), self.folder.seed)
 
     @cached_property
     def key(self) -> str | None:
@@ -182,7 +182,7 @@ class FoldTraining:
         A single network has at most one. An ensemble may have one for each of its networks.
         """
         trials = self.plan.trials
-        parent_folder = self.job.run.auxiliary_fits_dir
+        parent_folder = self.job.run.pretraining_and_search_dir
         pretrainings = []
         for pretraining_spec in self.spec.pretrainings(trials):  # its settings, trials and seed
             if pretraining_spec is not None:
@@ -191,7 +191,7 @@ class FoldTraining:
                 pretrainings.append(RunPretraining(pretraining_spec, folder, cache_key))
         return pretrainings
 
-    def _expected_cache_key(self, spec: Fit) -> str | None:
+    def _expected_cache_key(self, spec: FitSpec) -> str | None:
         """Return a training's likely key in the cache of trained models. None if reuse is off."""
         if not (spec.config.reuse and store.is_enabled()):
             return None
@@ -209,7 +209,7 @@ class RunPretraining:
             reused.
     """
 
-    spec: Fit
+    spec: FitSpec
     folder: Path
     key: str | None
 

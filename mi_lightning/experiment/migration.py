@@ -14,7 +14,7 @@ from typing import Any
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.key import fit_folder_name
 from mi_lightning.experiment.fits.obtain import finished_record
 from mi_lightning.runs.fit_folder import DECODER, RECORD, FitFolder, seconds_in_epochs
@@ -41,12 +41,12 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
     # A hyperparameter search kept a subfolder here for each set of settings that it was trying.
     old_search_folder = run.run_dir / "unfinished-trials"
     for folder in old_search_folder.glob("*"):
-        _move(folder, run.auxiliary_fits_dir / f"trial-{folder.name}")
+        _move(folder, run.pretraining_and_search_dir / f"trial-{folder.name}")
     shutil.rmtree(old_search_folder, ignore_errors=True)
     run.about |= {"format_version": FORMAT_VERSION, "began_in_format": 1}
 
 
-def migrate_fold_training(run: Run, spec: Fit, trials: Trials, folder: FitFolder) -> list[str]:
+def migrate_fold_training(run: Run, spec: FitSpec, trials: Trials, folder: FitFolder) -> list[str]:
     """Convert the files of one fold and seed from an older release's layout, and check them.
 
     Args:
@@ -60,7 +60,7 @@ def migrate_fold_training(run: Run, spec: Fit, trials: Trials, folder: FitFolder
     """
     if run.about.get("began_in_format") != 1:
         return []
-    old_root, new_root = _old_pretraining_root(run, folder.fold), run.auxiliary_fits_dir
+    old_root, new_root = _old_pretraining_root(run, folder.fold), run.pretraining_and_search_dir
     pretraining_folders = _move_pretrainings(spec, trials, old_root, new_root)
     if not folder.is_done:
         return []
@@ -78,7 +78,7 @@ def migrate_fold_training(run: Run, spec: Fit, trials: Trials, folder: FitFolder
 
 
 def migrate_search_candidate(
-    specs: list[Fit], eeg_trials: Trials, folder: Path
+    specs: list[FitSpec], eeg_trials: Trials, folder: Path
 ) -> list[tuple[float, FitRecord]]:
     """Convert the folder of one hyperparameter candidate from an older release's layout.
 
@@ -104,7 +104,7 @@ def migrate_search_candidate(
     return [(score, {"seconds": mean_seconds}) for score in saved["scores"]]
 
 
-def _move_pretrainings(spec: Fit, trials: Trials, old_root: Path, new_root: Path) -> list[Path]:
+def _move_pretrainings(spec: FitSpec, trials: Trials, old_root: Path, new_root: Path) -> list[Path]:
     """Move the folders of the pre-trained networks that one model starts from to a new parent.
 
     Args:

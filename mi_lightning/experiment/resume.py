@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from mi_lightning.config.compose import as_shareable_dict, build, compose
-from mi_lightning.config.layering import make_settings_layer
+from mi_lightning.config.layering import make_settings_source
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import clear_code_digest_cache, code_digests, edited_modules
+from mi_lightning.config.user_code import code_digests, edited_modules, forget_hashes_of_user_code
 from mi_lightning.decoding import storage
 from mi_lightning.errors import DamagedFileError, UserError, format_list
 from mi_lightning.experiment import migration
@@ -51,7 +51,7 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
         The finished run.
     """
     # Hash the user's Python classes afresh, because a notebook may have edited them.
-    clear_code_digest_cache()
+    forget_hashes_of_user_code()
     run = Run(run_dir)
     if _is_part_of_grid(run):
         # A grid (a set of runs that were started together) locks only the runs' parent folder.
@@ -131,7 +131,7 @@ def reopen_run(run: Run, plan: Plan) -> Job:
 
 def _config_from_dict(settings: dict[str, Any]) -> Config:
     """Check settings that were saved as nested dicts, and return them as a `Config`."""
-    return build([make_settings_layer(settings)])
+    return build([make_settings_source(settings)])
 
 
 def _is_part_of_grid(run: Run) -> bool:
@@ -245,7 +245,7 @@ def _discard_damaged_progress(run: Run) -> list[str]:
     unfinished = [folder.path for folder in run.fits if not folder.is_done]
     # A run folder of the old format 1 keeps pre-trained models in folders named `pretraining`.
     others = [
-        run.auxiliary_fits_dir,
+        run.pretraining_and_search_dir,
         *run.run_dir.glob("pretraining"),
         *run.run_dir.glob("folds/*/pretraining"),
     ]

@@ -9,7 +9,7 @@ from uuid import uuid4
 
 from mi_lightning.config.compose import as_shareable_dict, compose, refuse_sweep_section
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import clear_code_digest_cache, code_digests
+from mi_lightning.config.user_code import code_digests, forget_hashes_of_user_code
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
@@ -86,7 +86,7 @@ def start_run(config: Config) -> Run:
         The finished run.
     """
     # Hash the user's Python classes afresh, because a notebook may have edited them.
-    clear_code_digest_cache()
+    forget_hashes_of_user_code()
     if config.run_dir:
         check_folder_is_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))  # Can the GPUs or the cluster be used?

@@ -21,7 +21,7 @@ from mi_lightning.decoding.by_covariances import decode_by_covariances
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import ChangedError, format_list
 from mi_lightning.experiment.fits import store
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.obtain import obtain_fit, obtain_pretraining, reuse_trained_model
 from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
@@ -61,7 +61,7 @@ class RunContext:
         return cls(
             data_digest=run.about["data"]["digest"],
             code_digests=run.about.get("code", {}),
-            workspace=run.auxiliary_fits_dir,  # for pre-trainings and hyperparameter searches
+            workspace=run.pretraining_and_search_dir,
             trials=trials,
         )
 
@@ -89,7 +89,9 @@ class RunContext:
         )
 
 
-def fit_and_test(context: RunContext, spec: Fit, test_rows: np.ndarray, folder: FitFolder) -> None:
+def fit_and_test(
+    context: RunContext, spec: FitSpec, test_rows: np.ndarray, folder: FitFolder
+) -> None:
     """Train one fold's model, or copy it from the cache. Then test it and write its results.
 
     Args:
@@ -109,7 +111,7 @@ def fit_and_test(context: RunContext, spec: Fit, test_rows: np.ndarray, folder: 
 
 
 def reuse_and_test(
-    spec: Fit, trials: Trials, test_rows: np.ndarray, folder: FitFolder, key: str
+    spec: FitSpec, trials: Trials, test_rows: np.ndarray, folder: FitFolder, key: str
 ) -> None:
     """Copy a trained model from the cache and test it. Do nothing if it is not there.
 
@@ -126,7 +128,7 @@ def reuse_and_test(
             _test_and_save(spec, trials, test_rows, folder, record)
 
 
-def pretrain(context: RunContext, spec: Fit) -> None:
+def pretrain(context: RunContext, spec: FitSpec) -> None:
     """Pre-train one network, or reuse an earlier result, for the folds' models to start from.
 
     The result is saved in `context.workspace`, the run's folder for pre-trained networks.
@@ -177,7 +179,7 @@ def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarr
 
 
 def _test_and_save(
-    spec: Fit, trials: Trials, test_rows: np.ndarray, folder: FitFolder, record: FitRecord
+    spec: FitSpec, trials: Trials, test_rows: np.ndarray, folder: FitFolder, record: FitRecord
 ) -> None:
     """Test the decoder that is saved in `folder`, and write its predictions and result.json."""
     config = spec.config

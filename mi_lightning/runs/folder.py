@@ -26,7 +26,7 @@ from filelock import FileLock, Timeout
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import as_yaml, assemble
 from mi_lightning.config.data import Data
-from mi_lightning.config.layering import read_settings_layer
+from mi_lightning.config.layering import read_settings_source
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
@@ -297,7 +297,7 @@ class Run:
                     damaged.unlink()
 
     @property
-    def auxiliary_fits_dir(self) -> Path:
+    def pretraining_and_search_dir(self) -> Path:
         """The folder for the models that are trained on the way, but are not the run's results.
 
         These come from pre-training, or from a search for the best settings.
@@ -480,7 +480,7 @@ def read_config(path: Path) -> Config:
 
     The file may come from an untrusted person, and importing would run code.
     """
-    return assemble([read_settings_layer(path)])
+    return assemble([read_settings_source(path)])
 
 
 def write_config(config: Config, path: Path) -> None:

@@ -16,11 +16,16 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.data import Selection
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import clear_code_digest_cache
+from mi_lightning.config.user_code import forget_hashes_of_user_code
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
-from mi_lightning.decoding.reading import ARRAY, as_epochs_list, in_memory, signal_settings
+from mi_lightning.decoding.reading import (
+    ARRAY,
+    array_or_epochs_to_recording,
+    as_epochs_list,
+    signal_settings,
+)
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.starting_point import (
@@ -106,10 +111,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         Raises:
             UserError: The data or a setting cannot be used. This is a kind of ValueError.
         """
-        clear_code_digest_cache()  # The user may have edited their Python files since the last fit.
+        forget_hashes_of_user_code()  # The user may have edited their code since the last fit.
         config = self._compose_config()
         settings = signal_settings({"sfreq": self.sfreq, "channels": self.channels})
-        recording = in_memory(_check_input(X), settings)
+        recording = array_or_epochs_to_recording(_check_input(X), settings)
         if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):
             raise UserError(
                 f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz. Remove the "
@@ -157,7 +162,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         # Unlike MNE Epochs, a plain array has no sampling rate. It gets the rate that `fit` used.
         settings_for_arrays = self._arrays  # {"sfreq": the rate in Hz}
         # Reading `X` checks it, and tells whether it is a plain array or Epochs.
-        recording = in_memory(X, signal_settings(settings_for_arrays), channels)
+        recording = array_or_epochs_to_recording(X, signal_settings(settings_for_arrays), channels)
         is_plain_array = recording.origin == ARRAY
         settings = settings_for_arrays if is_plain_array else {}
         # If `fit` cropped its trials in time, these trials must start at the same time. A

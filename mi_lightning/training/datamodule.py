@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import AUGMENTATIONS
-from mi_lightning.config.user_code import clear_code_digest_cache
+from mi_lightning.config.user_code import forget_hashes_of_user_code
 from mi_lightning.data.load import load, load_unchanged
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
@@ -93,7 +93,7 @@ class EEGDataModule(LightningDataModule):
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         """Load the data that the overrides describe, split it, and preprocess one fold."""
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
-        clear_code_digest_cache()  # The user may have edited their classes since the last call.
+        forget_hashes_of_user_code()  # The user may have edited their classes since the last call.
         config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
         ignored = [key for key in keys if not key.startswith(_DATA_KEYS)]

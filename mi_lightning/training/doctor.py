@@ -35,7 +35,7 @@ def turn_off_random_layers(network: Network) -> None:
             layer.training = False
 
 
-def disagreement(model_name: str, device: str) -> float:
+def error_of_fast_layers(model_name: str, device: str) -> float:
     """Measure the numerical error of a network's speed-optimised layers on a device.
 
     The reference is the same network with plain, unoptimised layers (called "literal"), in float64
@@ -69,7 +69,7 @@ def disagreement(model_name: str, device: str) -> float:
     return float(torch.stack(errors).max())
 
 
-def time_step(
+def measure_step_seconds(
     model_name: str, n_chans: int, device: str, implementation: str, batch: int = 32
 ) -> float:
     """Return the median seconds that a training step takes.

@@ -14,7 +14,7 @@ from mi_lightning.config.data import Data
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets
 from mi_lightning.data import memory
-from mi_lightning.data.caps import cap_conversion, enough_in_common, require_overlap
+from mi_lightning.data.caps import channel_conversion, enough_in_common, require_overlap
 from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError, format_list
@@ -108,7 +108,7 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
     """
     for number, trials in enumerate(sets):
         require_overlap(own, trials.channels, dataset_title(number))
-    conversions = [cap_conversion(trials.channels, tuple(own)) for trials in sets]
+    conversions = [channel_conversion(trials.channels, tuple(own)) for trials in sets]
     shared = [name for name in own if all(name in c.shared for c in conversions)]
     # These channels are either present or can be interpolated, in every data set.
     obtainable = [name for name in own if all(name not in c.out_of_reach for c in conversions)]
@@ -139,7 +139,7 @@ def load_pretraining_pool(config: Config, trials: Trials) -> Trials:
     """
     sets, n_times = load_datasets(config, trials.sfreq), trials.x.shape[-1]
     # Preprocessing may convert the recorded channels to another set of electrodes.
-    channels = tuple(config.preprocess.cap_channels or trials.channels)
+    channels = tuple(config.preprocess.channels_after_conversion or trials.channels)
     descriptions = []  # They identify the data sets in the cache's key.
     for dataset in sets:
         raw_recordings_hash = dataset.digest
@@ -187,7 +187,7 @@ def _join_datasets(
                 "Pre-training uses only the classes of your main data, and this data set has none "
                 f"of them. Remove data set {number + 1} from pretrain.data."
             )
-        matrix = cap_conversion(trials.channels, channels).matrix.astype(np.float32)
+        matrix = channel_conversion(trials.channels, channels).matrix.astype(np.float32)
         signals.append(matrix @ trials.x[is_kept, :, :n_times])
         table = trials.table.assign(
             subject=f"{number + 1}_" + trials.table["subject"],

@@ -97,7 +97,7 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
 def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the input sizes and channel names for a model, without fitting the preprocessing."""
     # The preprocessing step `cap` converts the recorded channels to another set of electrodes.
-    channels = tuple(config.preprocess.cap_channels or trials.channels)
+    channels = tuple(config.preprocess.channels_after_conversion or trials.channels)
     shape: dict[str, Any] = {
         "n_chans": len(channels),
         "n_times": trials.x.shape[-1],

@@ -18,7 +18,7 @@ from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.registry import LOADED_KEY, STEPS, class_and_arguments
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromSavedDecoder
-from mi_lightning.data.caps import cap_conversion, require_overlap
+from mi_lightning.data.caps import channel_conversion, require_overlap
 from mi_lightning.data.names import same_channels
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.trials import Trials
@@ -61,7 +61,7 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
         The changed config, and notes on the changes. Load the trials again with the new config.
     """
     # Preprocessing may already convert the recorded channels to another set of electrodes.
-    converted_channels = config.preprocess.cap_channels
+    converted_channels = config.preprocess.channels_after_conversion
     own_channels = converted_channels or trials.channels
     if isinstance(config.pretrain, FromSavedDecoder):
         decoder = saved_decoder(config)
@@ -77,7 +77,7 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
 
     preprocess = config.preprocess
     if not same_channels(channels, own_channels):
-        preprocess = preprocess.with_cap_conversion(channels)
+        preprocess = preprocess.with_channel_conversion(channels)
     data_changes: dict[str, Any] = {}
     notes = []
     if sfreq != trials.sfreq:
@@ -180,10 +180,10 @@ def channel_conversion_notes(config: Config, trials: Trials) -> list[str]:
 
     Preprocessing may convert the recorded channels to another set of electrodes.
     """
-    target_channels = config.preprocess.cap_channels
+    target_channels = config.preprocess.channels_after_conversion
     if not target_channels:
         return []
-    conversion = cap_conversion(trials.channels, tuple(target_channels))
+    conversion = channel_conversion(trials.channels, tuple(target_channels))
     actions = conversion.describe()  # such as "keeps the recorded channels C3, C4"
     return [
         f"To convert the data's {len(trials.channels)} channels to the {len(conversion.matrix)} "
@@ -273,9 +273,9 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
     steps = decoder.steps
     if _converted_channels(decoder):
         steps = steps[1:]  # Remove the decoder's own conversion of the channels.
-    target_channels = config.preprocess.cap_channels
+    target_channels = config.preprocess.channels_after_conversion
     if target_channels:
-        conversion = cap_conversion(trials.channels, tuple(target_channels))
+        conversion = channel_conversion(trials.channels, tuple(target_channels))
         steps = [SpatialMap(conversion.matrix), *steps]
     vote_weights, models = zip(*_usable_members(decoder, trials), strict=True)
     if len(models) == 1:
@@ -349,7 +349,7 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
     for number, dataset in enumerate(datasets):
         title = dataset_title(number)
         notes += [f"In {title}: {note}" for note in dataset.notes]
-        conversion = cap_conversion(dataset.channels, joined.channels)
+        conversion = channel_conversion(dataset.channels, joined.channels)
         if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
             actions = conversion.describe()  # such as "keeps the recorded channels C3, C4"
             notes.append(
@@ -410,7 +410,7 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     # A step that converts the channels to other electrodes may differ, so it is not compared.
     decoder_steps = [_with_defaults(step) for step in _steps_without_channel_conversion(decoder)]
     if "preprocess" in decoder.about:
-        run_steps = config.preprocess.without_cap_conversion().steps
+        run_steps = config.preprocess.without_channel_conversion().steps
     else:  # An old decoder records only the steps that run before trials are cut.
         run_steps = config.preprocess.steps_before_cutting
     # A filter that uses only past samples (`causal`) counts as the same filter.
@@ -495,8 +495,8 @@ def _converted_channels(decoder: Decoder) -> list[str] | None:
     """Return the channels that a decoder's `cap` step converts to, or None without such a step.
 
     The `cap` preprocessing step converts the recorded channels to another set of channels. Its
-    stored settings are read directly, because `Preprocess.cap_channels` would import the Python
-    classes that the decoder's file names, and those may be untrusted.
+    stored settings are read directly, because `Preprocess.channels_after_conversion` would import
+    the Python classes that the decoder's file names, and those may be untrusted.
     """
     all_steps = decoder.about.get("preprocess", [])
     # The first steps run on the continuous signal. If there is a `cap` step, it comes next.

@@ -1,10 +1,11 @@
-"""What `train` prints at its end."""
+"""What the commands print, and that they print it once."""
 
 import json
 import logging
 
 import mi_lightning as mi
 from mi_lightning.cli.results import show_grid, show_run
+from mi_lightning.cli.terminal import _NoteHandler
 
 
 def test_runs_with_one_eye_score_share_a_warning(tiny, tmp_path, capsys):
@@ -29,3 +30,10 @@ def test_a_note_that_several_folds_share_is_printed_once(tiny, caplog):
     with caplog.at_level(logging.WARNING, "mi_lightning"):
         show_run(run)
     assert caplog.messages == ["in all", f"{first}, {third}: in two", "a.edf: about a file"]
+
+
+def test_a_progress_line_is_not_repeated(capsys):
+    handler = _NoteHandler()
+    for text in ("Reading", "Reading", "Checking", "Reading"):
+        handler.emit(logging.makeLogRecord({"msg": text, "levelno": logging.INFO}))
+    assert capsys.readouterr().err.split() == ["Reading", "Checking", "Reading"]

@@ -50,7 +50,7 @@ def test_with_no_trials_the_decoder_is_the_pretrained_one_and_the_run_can_be_aud
     run = mi.run([*tiny, "pretrain=others", "pretrain.epochs=2", f"{SIZE}0"])
     held_out, (name,) = run.held_out(run.fits[0]), run.fits[0].result()["pretrainings"]
     x = held_out.trials.x[held_out.rows]
-    start = mi.Decoder.load(run.auxiliary_fits_dir / name)
+    start = mi.Decoder.load(run.pretraining_and_search_dir / name)
     np.testing.assert_array_equal(held_out.decoder.decode_cut_trials(x), start.decode_cut_trials(x))
 
     saved = [*tiny, "pretrain=decoder", f"pretrain.path={run.fits[0].decoder_path}", f"{SIZE}0"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.analysis.audit.report import _load_tested_design
+from mi_lightning.analysis.audit.report import _reload_trials_and_folds
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.run import start_run
 from tests.noise import write_noise
@@ -19,7 +19,7 @@ def test_a_tuned_fit_s_trials_are_found_again_after_the_data_has_moved():
     shutil.move("noise", "moved")
     held_out = run.held_out(run.fits[0], "moved")
     x = held_out.trials.x[held_out.rows]
-    assert x.shape[-1] == _load_tested_design(run, "moved").trials.x.shape[-1] == 200
+    assert x.shape[-1] == _reload_trials_and_folds(run, "moved").trials.x.shape[-1] == 200
     again = held_out.decoder.decode_cut_trials(x)[:, 0]
     np.testing.assert_allclose(again, run.predictions["p_left"], atol=1e-6)
 

@@ -92,7 +92,7 @@ def test_each_point_is_logged_once_however_the_run_is_resumed(tiny, monkeypatch,
 def test_pretraining_stays_out_of_the_curves(tiny):
     pretraining = ["pretrain=others", "pretrain.epochs=3"]
     run = mi.run([*tiny, *pretraining, "protocol.val_fraction=0.3"])
-    assert list(run.auxiliary_fits_dir.glob("*/history.jsonl"))
+    assert list(run.pretraining_and_search_dir.glob("*/history.jsonl"))
     assert_has_mean_curves(run, n_epochs=2)
 
 

@@ -13,6 +13,7 @@ import pytest
 import mi_lightning as mi
 from mi_lightning.analysis.find_runs import find_runs
 from mi_lightning.experiment.resume import resume
+from mi_lightning.experiment.search.study import open_storage
 from mi_lightning.runs import client_experiment, store
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import METRICS
@@ -95,6 +96,20 @@ def test_long_values_read_back_whole(tiny):
 def test_a_folder_stands_for_the_store_in_it(tmp_path, monkeypatch, uri):
     monkeypatch.chdir(tmp_path)
     assert store.tracking_uri(uri) == f"sqlite:///{tmp_path}/my runs/é/mlflow.db"
+
+
+@pytest.mark.parametrize("n_characters_before", [170, 270])
+def test_a_shortened_error_shows_no_part_of_a_password(n_characters_before, monkeypatch):
+    uri = f"postgresql://me:{'secret' * 5}@127.0.0.1/x"
+
+    def refuse(*arguments):
+        raise OSError(f"{'x' * n_characters_before} {uri}")
+
+    monkeypatch.setattr(store, "creation_lock", refuse)
+    for open_it in (store.connect, open_storage):
+        with pytest.raises(mi.UserError, match="Cannot open") as error:
+            open_it(uri)
+        assert "secret" not in str(error.value)
 
 
 def test_a_store_that_is_not_there_is_refused_before_training(tiny, tmp_path):

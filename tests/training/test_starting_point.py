@@ -153,7 +153,7 @@ def test_several_sets_join_and_a_classical_model_learns_from_them_too():
     overrides = [*from_datasets(sets), *write("ours", OURS), NO_TRIALS]
     run = mi.run([*overrides, "model=tangent_space"])
     assert said(run, "leaves out 20 trials") and run.metrics["accuracy"]["mean"] > 0.85
-    assert run.config.preprocess.cap_channels == ["EEG C4", "c3", "CZ"]
+    assert run.config.preprocess.channels_after_conversion == ["EEG C4", "c3", "CZ"]
 
 
 def test_one_pretraining_serves_every_size_until_its_data_changes(with_store):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mi_lightning.analysis.audit import suggestions
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.eyes_alone import has_slow_waves
 from mi_lightning.analysis.audit.features import (
     EDGE,
@@ -24,7 +24,7 @@ _MUSCLE_BAND_HZ = (38, 48)
 _MIN_TOP_FREQUENCY_HZ = 44
 
 
-def check_eyes(dataset: Design, features: ProbeFeatures) -> Finding:
+def check_eyes(dataset: TrialsAndFolds, features: ProbeFeatures) -> Finding:
     """Check whether slow waves at the EOG or the frontal channels predict the class.
 
     A small linear classifier (a probe) is trained and tested on those waves alone.
@@ -69,7 +69,7 @@ def check_eyes(dataset: Design, features: ProbeFeatures) -> Finding:
     )
 
 
-def check_muscle(dataset: Design, features: ProbeFeatures, eyes_move: bool) -> Finding:
+def check_muscle(dataset: TrialsAndFolds, features: ProbeFeatures, eyes_move: bool) -> Finding:
     """Check whether high frequencies at the edge of the cap predict the class.
 
     Args:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.duplicates import window_times
 from mi_lightning.analysis.audit.features import (
     SLOW,
@@ -45,7 +45,7 @@ class Baseline:
     is_usable: np.ndarray
 
 
-def read_baseline(dataset: Design) -> Baseline | Finding:
+def read_baseline(dataset: TrialsAndFolds) -> Baseline | Finding:
     """Load the baseline, which is the signal just before each cue, and compute its features.
 
     The baseline starts at the earliest of `BASELINE_STARTS` that can be loaded and that, for most
@@ -91,7 +91,7 @@ def read_baseline(dataset: Design) -> Baseline | Finding:
     )
 
 
-def _match_to_trials(baselines: Trials, dataset: Design) -> np.ndarray | None:
+def _match_to_trials(baselines: Trials, dataset: TrialsAndFolds) -> np.ndarray | None:
     """Return, for each baseline (the signal before a cue), the index of the trial of that cue.
 
     The index is -1 for a baseline without a trial. The result is None if the baselines cannot be
@@ -99,21 +99,23 @@ def _match_to_trials(baselines: Trials, dataset: Design) -> np.ndarray | None:
     """
     are_cue_times_known = not dataset.is_already_epoched
     if are_cue_times_known:
-        cues = dataset.whole_trials[_CUE_COLUMNS].assign(trial_index=dataset.whole_trials.index)
+        cues = dataset.one_row_per_trial[_CUE_COLUMNS].assign(
+            trial_index=dataset.one_row_per_trial.index
+        )
         # A cue that belongs to several trials is ambiguous, so it matches none.
         cues = cues.drop_duplicates(_CUE_COLUMNS, keep=False)
         matches = baselines.table[_CUE_COLUMNS].merge(cues, how="left")
         return matches["trial_index"].fillna(-1).to_numpy(int)
     # Without cue times, they are matched by order. The sequence of classes must then be the same.
     first_rows = _first_row_of_each_trial(baselines.table)
-    if not np.array_equal(baselines.y[first_rows], dataset.whole_trials["y"]):
+    if not np.array_equal(baselines.y[first_rows], dataset.one_row_per_trial["y"]):
         return None
     trial_of_baseline = np.full(len(baselines.y), -1)
-    trial_of_baseline[first_rows] = dataset.whole_trials.index
+    trial_of_baseline[first_rows] = dataset.one_row_per_trial.index
     return trial_of_baseline
 
 
-def check_before_cue(dataset: Design, baseline: Baseline | Finding) -> Finding:
+def check_before_cue(dataset: TrialsAndFolds, baseline: Baseline | Finding) -> Finding:
     """Check whether band power or slow waves just before the cue predict the class.
 
     A small linear classifier (a probe) is trained and tested on that signal alone.
@@ -167,12 +169,12 @@ def _first_row_of_each_trial(table: pd.DataFrame) -> np.ndarray:
     return np.flatnonzero(~table.duplicated(["group", "label"]))
 
 
-def _has_cue(dataset: Design) -> np.ndarray:
+def _has_cue(dataset: TrialsAndFolds) -> np.ndarray:
     """Return True for each trial that has a cue, and False for rest trials added by `data.rest`.
 
     Those rest trials are cut from the gaps between the other trials, so they have no cue.
     """
-    trials = dataset.whole_trials
+    trials = dataset.one_row_per_trial
     has_rest_label = trials["label"] == dataset.config.data.rest
     # An added rest trial shares its number in the column `group` with the trial just before
     # it. A rest trial with a cue of its own is the first of its group.
@@ -180,7 +182,7 @@ def _has_cue(dataset: Design) -> np.ndarray:
     return ~is_added_rest.to_numpy()
 
 
-def _gaps_before_cues(dataset: Design) -> np.ndarray:
+def _gaps_before_cues(dataset: TrialsAndFolds) -> np.ndarray:
     """Return, for each trial, the seconds between the end of the previous trial and its cue.
 
     The value is infinite for the first trial of an EEG run, and if the time of the cue is unknown.
@@ -193,7 +195,7 @@ def _gaps_before_cues(dataset: Design) -> np.ndarray:
     has_cue = _has_cue(dataset)[trial_ends.index]
     trial_ends[~has_cue] = -np.inf
 
-    trials = dataset.whole_trials.assign(end=trial_ends).sort_values("onset")
+    trials = dataset.one_row_per_trial.assign(end=trial_ends).sort_values("onset")
     trials["latest_end_so_far"] = trials.groupby("run_index")["end"].cummax()
     previous_end = trials.groupby("run_index")["latest_end_so_far"].shift(1)
     gaps = trials["onset"] - previous_end

@@ -5,7 +5,7 @@ They are quick, and import nothing slow.
 
 from dataclasses import replace
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.duplicates import check_duplicates, exact_copies
 from mi_lightning.analysis.audit.order import check_order
 from mi_lightning.config.schema import Config
@@ -34,7 +34,7 @@ def find_confounds(
         Two lists. The first has the names of the checks that found a confound, such as "order". The
         second has a warning for each check that found or suspects a confound.
     """
-    dataset = Design(config, trials, folds)
+    dataset = TrialsAndFolds(config, trials, folds)
     if not any(len(fold.test) for fold in folds):
         return [], []
     dataset = replace(dataset, duplicate_pairs=exact_copies(dataset))

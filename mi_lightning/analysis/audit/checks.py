@@ -9,7 +9,7 @@ import numpy as np
 
 from mi_lightning.analysis.audit.artefacts import check_eyes, check_muscle
 from mi_lightning.analysis.audit.before_cue import Baseline, check_before_cue, read_baseline
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.duplicates import check_duplicates, exact_copies
 from mi_lightning.analysis.audit.features import ProbeFeatures, compute_features
 from mi_lightning.analysis.audit.finding import Finding
@@ -31,19 +31,19 @@ class Audit:
         findings: Each check's finding, by the check's name.
     """
 
-    dataset: Design
+    dataset: TrialsAndFolds
     features: ProbeFeatures
     baseline: Baseline | None
     findings: dict[str, Finding]
 
 
-def load_design(config: Config) -> Design:
+def load_trials_and_folds(config: Config) -> TrialsAndFolds:
     """Load a config's trials without any preprocessing, and split them into its folds."""
     trials = load(config.data)
-    return Design(config, trials, make_folds(config, trials.table))
+    return TrialsAndFolds(config, trials, make_folds(config, trials.table))
 
 
-def run_checks(dataset: Design) -> Audit:
+def run_checks(dataset: TrialsAndFolds) -> Audit:
     """Check for five confounds: trial order, signal before the cue, eyes, muscles and duplicates.
 
     The trials in `dataset` must not have been preprocessed.

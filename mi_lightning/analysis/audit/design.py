@@ -19,7 +19,7 @@ Split = tuple[np.ndarray, np.ndarray]  # These are the indices of the training a
 
 
 @dataclass(frozen=True)
-class Design:
+class TrialsAndFolds:
     """The trials, labels and folds of a training run, which the audit checks for confounds.
 
     If the run cuts its trials into windows, `trials` has a row for each window. Windows of one
@@ -50,7 +50,7 @@ class Design:
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
-    def whole_trials(self) -> pd.DataFrame:
+    def one_row_per_trial(self) -> pd.DataFrame:
         """A table with one row for each trial, even if the trial was cut into several windows.
 
         It has the columns of `trials.table`, taken from the trial's first window, and four more.
@@ -74,13 +74,13 @@ class Design:
 
         Each row of `self.trials` is one window. A trial that was not cut is a single window.
         """
-        run_index_of_trial = self.whole_trials["run_index"].to_numpy()
+        run_index_of_trial = self.one_row_per_trial["run_index"].to_numpy()
         return run_index_of_trial[self.trial_of_window]
 
     @property
     def n_trials(self) -> int:
         """The number of trials. A trial that was cut into several windows counts once."""
-        return len(self.whole_trials)
+        return len(self.one_row_per_trial)
 
     @cached_property
     def is_not_duplicate(self) -> np.ndarray:
@@ -109,7 +109,7 @@ class Design:
     @cached_property
     def subjects(self) -> list[str]:
         """The names of the subjects, in natural order."""
-        return natural_order(self.whole_trials["subject"])
+        return natural_order(self.one_row_per_trial["subject"])
 
     @property
     def is_already_epoched(self) -> bool:
@@ -139,7 +139,7 @@ class Design:
         trial is tested twice. To keep the checks quick, a fold trains on at most
         `MAX_TRAINING_SUBJECTS` subjects.
         """
-        subject_index = pd.Index(self.subjects).get_indexer(self.whole_trials["subject"])
+        subject_index = pd.Index(self.subjects).get_indexer(self.one_row_per_trial["subject"])
         splits = []
         for fold, test_rows in self.folds_testing_each_row_once:
             train = np.unique(self.trial_of_window[fold.train])
@@ -152,7 +152,7 @@ class Design:
                 splits.append((train[is_kept], test))
         return splits
 
-    def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:
+    def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "TrialsAndFolds"]]:
         """Yield the folds that other values of `protocol.split` give, to find a better split.
 
         Nothing is yielded unless the protocol trains and tests within one session.

@@ -5,7 +5,7 @@ from math import floor
 import numpy as np
 import pandas as pd
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.data.cutting import FINGERPRINT_SECONDS, SLACK_SECONDS
 from mi_lightning.data.fingerprints import FINGERPRINTS_PER_SET, NO_FINGERPRINT
@@ -13,7 +13,7 @@ from mi_lightning.data.fingerprints import FINGERPRINTS_PER_SET, NO_FINGERPRINT
 _MAX_PARTNERS = 20  # A trial is paired with at most this many others that share its fingerprint.
 
 
-def check_duplicates(dataset: Design) -> Finding:
+def check_duplicates(dataset: TrialsAndFolds) -> Finding:
     """Count the test trials whose signal also occurs among the training trials of their fold.
 
     Two trials share signal if one is a copy of the other, or if they overlap in time. The overlaps
@@ -69,7 +69,7 @@ def check_duplicates(dataset: Design) -> Finding:
     return finding.with_advice(advice, [])
 
 
-def _is_leaked(dataset: Design, pairs: np.ndarray) -> np.ndarray:
+def _is_leaked(dataset: TrialsAndFolds, pairs: np.ndarray) -> np.ndarray:
     """Return a mask of the test trials whose signal also occurs in their fold's training data.
 
     Validation and pre-training trials count as training data here.
@@ -84,7 +84,7 @@ def _is_leaked(dataset: Design, pairs: np.ndarray) -> np.ndarray:
     return is_leaked
 
 
-def _test_train_pairs(dataset: Design, pairs: np.ndarray) -> np.ndarray:
+def _test_train_pairs(dataset: TrialsAndFolds, pairs: np.ndarray) -> np.ndarray:
     """Keep the pairs of trials in which one is a test trial and the other a training trial.
 
     Both must belong to the same fold. Validation and pre-training trials count as training trials.
@@ -103,7 +103,7 @@ def _test_train_pairs(dataset: Design, pairs: np.ndarray) -> np.ndarray:
     return pairs[is_kept]
 
 
-def _describe_example(dataset: Design, pairs: np.ndarray) -> str:
+def _describe_example(dataset: TrialsAndFolds, pairs: np.ndarray) -> str:
     """Describe, for a message, the first pair with one test trial and one training trial.
 
     Each row of `pairs` has the indices of two trials that share signal.
@@ -114,7 +114,7 @@ def _describe_example(dataset: Design, pairs: np.ndarray) -> str:
     )
 
 
-def window_times(dataset: Design) -> pd.DataFrame:
+def window_times(dataset: TrialsAndFolds) -> pd.DataFrame:
     """Return a table with the `start` and `end` of each window of EEG, and its `run_index`.
 
     A trial that was not cut into windows is a single window. Times are in seconds from the start of
@@ -129,7 +129,7 @@ def window_times(dataset: Design) -> pd.DataFrame:
     return pd.DataFrame({"run_index": run_index, "start": start, "end": start + seconds}).dropna()
 
 
-def _find_overlaps(dataset: Design) -> tuple[np.ndarray, float]:
+def _find_overlaps(dataset: TrialsAndFolds) -> tuple[np.ndarray, float]:
     """Find the pairs of trials that overlap in time.
 
     Two trials that always stay on the same side of a split, such as two windows of one trial, are
@@ -158,7 +158,7 @@ def _find_overlaps(dataset: Design) -> tuple[np.ndarray, float]:
     return pairs, float(seconds_between_cues.min(initial=np.inf))
 
 
-def exact_copies(dataset: Design) -> np.ndarray:
+def exact_copies(dataset: TrialsAndFolds) -> np.ndarray:
     """Find the trials that are exact copies. Each row of the result has two trials' indices.
 
     Two trials count as copies if they share a fingerprint, which is a hash of a short piece of the
@@ -174,7 +174,7 @@ def exact_copies(dataset: Design) -> np.ndarray:
     return np.column_stack([first, second])[~are_neighbours]
 
 
-def _fingerprint_numbers(dataset: Design) -> pd.Series:
+def _fingerprint_numbers(dataset: TrialsAndFolds) -> pd.Series:
     """Give each window of EEG a few numbers, so that two copies of a window share a number.
 
     Each row of `dataset.trials` is a window. A trial that was not cut is a single window. The

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.features import (
     BANDS,
     FRONTAL,
@@ -28,7 +28,7 @@ SLOW_HZ = BANDS[SLOW][1]
 MIN_SLOW_POWER = 0.1
 
 
-def score_eye_probe(dataset: Design) -> dict[str, Any] | None:
+def score_eye_probe(dataset: TrialsAndFolds) -> dict[str, Any] | None:
     """Measure how well eye movements alone predict the class, on a run's own trials and folds.
 
     A small linear decoder, the probe, reads the signal below 4 Hz at the EOG and the frontal

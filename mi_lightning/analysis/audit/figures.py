@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from mi_lightning.analysis import style
 from mi_lightning.analysis.audit.checks import Audit
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.features import FAST, SLOW, ProbeFeatures
 from mi_lightning.analysis.audit.probes import probe_accuracy
 from mi_lightning.analysis.audit.reliance import AccuracyDrop
@@ -20,9 +20,9 @@ RHYTHM_LABEL = "Power at 8-30 Hz"
 _MAX_SESSIONS = 20
 
 
-def plot_label_sequence(dataset: Design) -> Plot:
+def plot_label_sequence(dataset: TrialsAndFolds) -> Plot:
     """Plot the sequence of classes, with a row for each session."""
-    trials = dataset.whole_trials[dataset.whole_trials["session_index"] < _MAX_SESSIONS]
+    trials = dataset.one_row_per_trial[dataset.one_row_per_trial["session_index"] < _MAX_SESSIONS]
     names = trials.groupby("session_index")[["subject", "session"]].first().agg(", ".join, axis=1)
     figure, axes = style.single(height=1 + 0.22 * len(names))
     for index, name in enumerate(dataset.trials.classes):
@@ -158,7 +158,7 @@ def plot_accuracy_drops(drops: dict[str, AccuracyDrop]) -> Plot:
     )
 
 
-def _draw_chance_line(axes: Axes, dataset: Design) -> None:
+def _draw_chance_line(axes: Axes, dataset: TrialsAndFolds) -> None:
     """Draw the chance level of balanced accuracy as a dotted line."""
     level = 100 / len(dataset.trials.classes)
     axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":", label="Chance")

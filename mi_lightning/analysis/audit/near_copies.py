@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy import signal as dsp
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.features import dct_frequencies
 
 BAND_HZ = (4.0, 30.0)
@@ -40,7 +40,7 @@ _MAX_PIECE_FRACTION = 0.75  # A hashed piece covers at most this fraction of a t
 _MEDIAN_ABS_OF_NORMAL = 0.6745  # This is the median of |z| for a standard normal z.
 
 
-def near_copies(dataset: Design) -> np.ndarray:
+def near_copies(dataset: TrialsAndFolds) -> np.ndarray:
     """Return the rows of each pair of trials with nearly the same waveform, as (pair, 2).
 
     This finds copies that were filtered or had noise added. If the files contain trials that are
@@ -160,7 +160,7 @@ def _aligned_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
         packed_pairs.append(np.ravel_multi_index((first, second), pair_shape))
     first, second = np.unravel_index(pd.unique(np.concatenate(packed_pairs)), pair_shape)
     shifts, max_shift = np.zeros_like(first), 0
-    return _confirmed(signs, np.column_stack([first, second, shifts]), max_shift, rng)
+    return _keep_true_copies(signs, np.column_stack([first, second, shifts]), max_shift, rng)
 
 
 def _shifted_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -188,7 +188,7 @@ def _shifted_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
     first, second, positive_shift = np.unravel_index(pd.unique(np.concatenate(packed)), shape)
     candidates = np.column_stack([first, second, positive_shift - n_times])
     max_shift = int((1 - MIN_OVERLAP) * n_times)
-    return _confirmed(signs, candidates, max_shift, rng)
+    return _keep_true_copies(signs, candidates, max_shift, rng)
 
 
 def _find_similar_hashes(hashes: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -250,7 +250,7 @@ def _group_equal_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sorted_keys, original_indices
 
 
-def _confirmed(
+def _keep_true_copies(
     signs: np.ndarray, candidates: np.ndarray, max_shift: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the candidate pairs of trials that really are copies, as (pair, 2).

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mi_lightning.analysis.audit import time_probes
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.shuffling import (
     ALPHA,
@@ -67,12 +67,12 @@ class _ScoredProbe(NamedTuple):
     min_effect: float
 
 
-def check_order(dataset: Design) -> Finding:
+def check_order(dataset: TrialsAndFolds) -> Finding:
     """Check whether the time at which a test trial was recorded predicts its class.
 
     If it does, the finding suggests a split that avoids this, where there is one.
     """
-    trials = dataset.whole_trials
+    trials = dataset.one_row_per_trial
     if _do_run_names_hide_order(dataset):
         return Finding.cannot_tell(
             "Each EEG run contains only one class. The EEG runs seem to be named by class, so "
@@ -135,7 +135,7 @@ def check_order(dataset: Design) -> Finding:
 
 
 def _with_suggested_split(
-    finding: Finding, dataset: Design, true_and_shuffled: np.ndarray
+    finding: Finding, dataset: TrialsAndFolds, true_and_shuffled: np.ndarray
 ) -> Finding:
     """Explain a finding that the time of recording predicts the class, and suggest a better split.
 
@@ -164,7 +164,7 @@ def _with_suggested_split(
     return finding.followed_by(_NO_SPLIT_HELPS)
 
 
-def _is_free_of_time_confound(dataset: Design, true_and_shuffled: np.ndarray) -> bool:
+def _is_free_of_time_confound(dataset: TrialsAndFolds, true_and_shuffled: np.ndarray) -> bool:
     """Return True if, with these folds, the time of recording does not predict the class.
 
     The result is also False if no fold can be tested.
@@ -181,7 +181,10 @@ def _is_free_of_time_confound(dataset: Design, true_and_shuffled: np.ndarray) ->
 
 
 def _warn_if_order_may_matter(
-    finding: Finding, outcome: PermutationResult, dataset: Design, true_and_shuffled: np.ndarray
+    finding: Finding,
+    outcome: PermutationResult,
+    dataset: TrialsAndFolds,
+    true_and_shuffled: np.ndarray,
 ) -> Finding | None:
     """Warn if the order of the trials may affect the score, although no confound was proven.
 
@@ -226,7 +229,9 @@ def _warn_if_order_may_matter(
     return None
 
 
-def _test_prediction_from_time(dataset: Design, true_and_shuffled: np.ndarray) -> _ProbeTest:
+def _test_prediction_from_time(
+    dataset: TrialsAndFolds, true_and_shuffled: np.ndarray
+) -> _ProbeTest:
     """Test several simple classifiers (probes) that see only the time of recording.
 
     Each probe gets a permutation test. The test that best shows a confound is returned.
@@ -236,7 +241,7 @@ def _test_prediction_from_time(dataset: Design, true_and_shuffled: np.ndarray) -
         true_and_shuffled: The labels, with a row for each trial. The first column contains the true
             labels, and the other columns contain shuffles of them.
     """
-    y = dataset.whole_trials["y"].to_numpy()
+    y = dataset.one_row_per_trial["y"].to_numpy()
     perfect_statistic = _statistic_of_perfect_classifier(y)
     probes = _score_probes(dataset, true_and_shuffled)
     tests = []
@@ -283,13 +288,13 @@ def _choose_test_to_report(tests: list[_ProbeTest]) -> _ProbeTest:
     return _ProbeTest(best.description, replace(best.outcome, subjects=subjects))
 
 
-def _score_probes(dataset: Design, true_and_shuffled: np.ndarray) -> list[_ScoredProbe]:
+def _score_probes(dataset: TrialsAndFolds, true_and_shuffled: np.ndarray) -> list[_ScoredProbe]:
     """Score several simple classifiers (probes) that predict the class from time, without EEG.
 
     The first column of `true_and_shuffled` contains the true labels, and the others are shuffles.
     Each probe is returned with `min_effect`, the smallest gain over chance that matters for it.
     """
-    trials = dataset.whole_trials
+    trials = dataset.one_row_per_trial
     session = trials["session_index"].to_numpy()
     probes = []
     tests_within_a_session = any(
@@ -319,7 +324,7 @@ def _score_probes(dataset: Design, true_and_shuffled: np.ndarray) -> list[_Score
     return probes
 
 
-def _score_nearest_trials(dataset: Design, true_and_shuffled: np.ndarray) -> _ScoredProbe:
+def _score_nearest_trials(dataset: TrialsAndFolds, true_and_shuffled: np.ndarray) -> _ScoredProbe:
     """Score a classifier that copies the class of a training trial recorded near the test trial.
 
     There are two variants. One copies from any training trial of the nearest EEG run, and the other
@@ -353,13 +358,13 @@ def _score_nearest_trials(dataset: Design, true_and_shuffled: np.ndarray) -> _Sc
     return _ScoredProbe(description, combined, MIN_EFFECT)
 
 
-def _do_classes_come_in_blocks(dataset: Design, true_and_shuffled: np.ndarray) -> bool:
+def _do_classes_come_in_blocks(dataset: TrialsAndFolds, true_and_shuffled: np.ndarray) -> bool:
     """Return whether consecutive trials share a class far more often than with shuffled labels.
 
     An example is the sequence AAAABBBB. The first column of `true_and_shuffled` contains the true
     labels, and the other columns contain shuffles. Duplicate trials are left out.
     """
-    trials = dataset.whole_trials[dataset.is_not_duplicate].sort_values(
+    trials = dataset.one_row_per_trial[dataset.is_not_duplicate].sort_values(
         ["session_index", "order_in_session"]
     )
     labels, session = true_and_shuffled[trials.index], trials["session_index"].to_numpy()
@@ -373,13 +378,13 @@ def _do_classes_come_in_blocks(dataset: Design, true_and_shuffled: np.ndarray) -
     return bool(is_significant and is_large)
 
 
-def _do_run_names_hide_order(dataset: Design) -> bool:
+def _do_run_names_hide_order(dataset: TrialsAndFolds) -> bool:
     """Return whether the order check must give up, because the EEG runs are named by class.
 
     The check takes the order of recording from the names of the runs. But files such as left_1,
     left_2, right_1 and right_2 sort by class, whatever the order of recording was.
     """
-    trials, run_index = dataset.whole_trials, dataset.whole_trials["run_index"].to_numpy()
+    trials, run_index = dataset.one_row_per_trial, dataset.one_row_per_trial["run_index"].to_numpy()
     n_classes_by_run = trials.groupby("run_index")["y"].nunique()
     if (n_classes_by_run > 1).any():
         return False
@@ -394,13 +399,13 @@ def _do_run_names_hide_order(dataset: Design) -> bool:
     return True
 
 
-def _are_classes_missing_from_held_out_runs(dataset: Design) -> bool:
+def _are_classes_missing_from_held_out_runs(dataset: TrialsAndFolds) -> bool:
     """Return whether a fold tests on a held-out EEG run, and most runs contain only some classes.
 
     For example, the runs of a session alternate between left/right and hands/feet, and a fold tests
     on one run after training on the others.
     """
-    trials = dataset.whole_trials
+    trials = dataset.one_row_per_trial
     run_index, session_index = trials["run_index"].to_numpy(), trials["session_index"].to_numpy()
 
     def tests_on_held_out_run(train: np.ndarray, test: np.ndarray) -> bool:

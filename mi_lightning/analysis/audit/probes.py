@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from mi_lightning.analysis.audit import shuffling
-from mi_lightning.analysis.audit.design import Design, Split
+from mi_lightning.analysis.audit.design import Split, TrialsAndFolds
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.errors import format_list
 
@@ -18,14 +18,14 @@ TRIALS_PER_CLASS = 4  # A group of neighbouring trials has about this many trial
 _MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of trials in groups of mixed classes.
 
 
-def _neighbour_group_of_trial(dataset: Design) -> np.ndarray:
+def _neighbour_group_of_trial(dataset: TrialsAndFolds) -> np.ndarray:
     """Divide each EEG run into small groups of consecutive trials, and return each trial's group.
 
     A permutation test shuffles labels only within a group. A feature that only drifts over time
     then scores equally well with shuffled labels, so it is not reported. `check_order` looks for
     such drift separately.
     """
-    trials = dataset.whole_trials
+    trials = dataset.one_row_per_trial
     runs = trials.groupby("run_index")
     n_trials_in_run = runs["y"].transform("size")
     if (n_trials_in_run == 1).all():  # Each trial is a file of its own, so their order is unknown.
@@ -38,7 +38,7 @@ def _neighbour_group_of_trial(dataset: Design) -> np.ndarray:
 
 
 def probe_accuracy(
-    dataset: Design, features: np.ndarray, is_usable: np.ndarray | None = None
+    dataset: TrialsAndFolds, features: np.ndarray, is_usable: np.ndarray | None = None
 ) -> np.ndarray:
     """Train and test a small linear decoder, and return each subject's balanced accuracy.
 
@@ -52,12 +52,12 @@ def probe_accuracy(
         return np.full(1, np.nan)
     probe = partial(_fit_ridge, _standardise_by_session(dataset, features, is_usable))
     # `score_probe` scores each column of a matrix of labels. Here that matrix has a single column.
-    true_labels = dataset.whole_trials["y"].to_numpy()[:, None]
+    true_labels = dataset.one_row_per_trial["y"].to_numpy()[:, None]
     return shuffling.score_probe(dataset, splits, probe, true_labels).accuracy[0]
 
 
 def run_probe(
-    dataset: Design,
+    dataset: TrialsAndFolds,
     description: str,
     features: np.ndarray,
     channels: Sequence[str],
@@ -84,14 +84,16 @@ def run_probe(
             f"This check could not be done. It needs trials that contain {description}, and that "
             "are not duplicates. No fold has enough of them to train and test on."
         )
-    y = dataset.whole_trials["y"].to_numpy()
+    y = dataset.one_row_per_trial["y"].to_numpy()
     is_used = (
         dataset.is_not_duplicate if is_usable is None else dataset.is_not_duplicate & is_usable
     )
     # Labels are shuffled only within a stratum, which is a small group of neighbouring trials. An
     # unused trial gets a negative stratum number of its own, so its label never moves.
     strata = np.where(is_used, _neighbour_group_of_trial(dataset), -1 - np.arange(len(y)))
-    n_classes_in_stratum = dataset.whole_trials["y"].groupby(strata).transform("nunique").to_numpy()
+    n_classes_in_stratum = (
+        dataset.one_row_per_trial["y"].groupby(strata).transform("nunique").to_numpy()
+    )
     mixed_fraction = np.mean(n_classes_in_stratum[is_used] > 1)
     introduction = f"As a check, a simple classifier was given only {description}."
     if not shuffling.can_be_shuffled(y, strata) or mixed_fraction < _MIN_MIXED_FRACTION:
@@ -122,7 +124,10 @@ def run_probe(
 
 
 def _test_features(
-    dataset: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
+    dataset: TrialsAndFolds,
+    splits: list[Split],
+    features: np.ndarray,
+    true_and_shuffled: np.ndarray,
 ) -> tuple[shuffling.PermutationResult, int]:
     """Do a permutation test of whether `features`, as (trial, feature), predict the class.
 
@@ -176,7 +181,7 @@ def _high_but_not_significant(sentence: str, outcome: shuffling.PermutationResul
     return Finding.cannot_tell(sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
 
 
-def _usable_splits(dataset: Design, is_usable: np.ndarray | None) -> list[Split]:
+def _usable_splits(dataset: TrialsAndFolds, is_usable: np.ndarray | None) -> list[Split]:
     """Return each fold's training and test trials, keeping only those where `is_usable` is True.
 
     If `is_usable` is None, all are kept. A fold is dropped if fewer than two training trials or no
@@ -189,7 +194,7 @@ def _usable_splits(dataset: Design, is_usable: np.ndarray | None) -> list[Split]
 
 
 def _standardise_by_session(
-    dataset: Design, features: np.ndarray, is_usable: np.ndarray | None
+    dataset: TrialsAndFolds, features: np.ndarray, is_usable: np.ndarray | None
 ) -> np.ndarray:
     """Standardise the features robustly within each session, and return them as (trial, feature).
 
@@ -202,7 +207,7 @@ def _standardise_by_session(
     """
     features = features.reshape(len(features), -1)
     scaled = np.zeros(features.shape)
-    for rows in dataset.whole_trials.groupby("session_index").indices.values():
+    for rows in dataset.one_row_per_trial.groupby("session_index").indices.values():
         if is_usable is not None:
             rows = rows[is_usable[rows]]
         if len(rows):
@@ -243,7 +248,10 @@ def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuff
 
 
 def _score_single_features(
-    dataset: Design, splits: list[Split], features: np.ndarray, true_and_shuffled: np.ndarray
+    dataset: TrialsAndFolds,
+    splits: list[Split],
+    features: np.ndarray,
+    true_and_shuffled: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Score how well each feature alone predicts the class, with true and with shuffled labels.
 
@@ -261,7 +269,7 @@ def _score_single_features(
         For each subject, the scores as (version, feature). Each feature's scores are standardised
         over the versions, so that features can be compared.
     """
-    subject_of_trial = dataset.whole_trials["subject"].to_numpy()
+    subject_of_trial = dataset.one_row_per_trial["subject"].to_numpy()
     classes = np.arange(len(dataset.trials.classes))
 
     def sum_by_class(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.features import (
     BANDS,
     EDGE,
@@ -71,7 +71,7 @@ class AccuracyDrop:
 
 
 def measure_reliance(
-    run: Run, dataset: Design, data_path: str | None, trust_code: bool
+    run: Run, dataset: TrialsAndFolds, data_path: str | None, trust_code: bool
 ) -> dict[str, AccuracyDrop]:
     """Test the run's decoders again, with each part of the signal replaced in turn.
 

@@ -11,7 +11,7 @@ import numpy as np
 from mi_lightning.analysis import style
 from mi_lightning.analysis.audit import figures, reliance, suggestions
 from mi_lightning.analysis.audit.checks import Audit, run_checks
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.features import SLOW
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.reliance import AccuracyDrop
@@ -80,7 +80,7 @@ def write_audit(
             "protocol=within_session, and audit that run."
         )
     check_output_paths(out / PAGE, [out / RESULTS])
-    dataset = _load_tested_design(run, data_path)
+    dataset = _reload_trials_and_folds(run, data_path)
     notes = []
     # This says how much accuracy the decoders lose without each band, channel group or time span.
     accuracy_drops = {}
@@ -175,7 +175,7 @@ def _json_entry_for_check(
     }
 
 
-def _load_tested_design(run: Run, data_path: str | None) -> Design:
+def _reload_trials_and_folds(run: Run, data_path: str | None) -> TrialsAndFolds:
     """Load a finished run's trials without preprocessing, and rebuild its folds.
 
     If the run searched for the best settings separately in each fold, each fold may have its own
@@ -184,7 +184,7 @@ def _load_tested_design(run: Run, data_path: str | None) -> Design:
     configs = [run.fold_config(fold, data_path) for fold in run.about["folds"]]
     config = max(configs, key=lambda one: (one.data.tmax or np.inf) - one.data.tmin)
     trials = run.load_trials(config.data)
-    dataset = Design(config, trials, make_folds(config, trials.table))
+    dataset = TrialsAndFolds(config, trials, make_folds(config, trials.table))
     if [fold.name for fold in dataset.folds] != run.about["folds"]:
         raise UserError(
             f"The settings in {run.run_dir / 'config.yaml'} now produce other folds than the run "
@@ -194,7 +194,7 @@ def _load_tested_design(run: Run, data_path: str | None) -> Design:
     return dataset
 
 
-def _rebuilt_folds_differ(run: Run, dataset: Design) -> bool:
+def _rebuilt_folds_differ(run: Run, dataset: TrialsAndFolds) -> bool:
     """Return whether the test trials in `dataset` differ from those in `predictions.csv`.
 
     `dataset` holds the trials and the folds that the audit rebuilt from the run's settings.
@@ -210,7 +210,7 @@ def _rebuilt_folds_differ(run: Run, dataset: Design) -> bool:
     return False
 
 
-def _test_against_chance(result: Result, dataset: Design) -> dict[str, Any]:
+def _test_against_chance(result: Result, dataset: TrialsAndFolds) -> dict[str, Any]:
     """Return the scores that guessing would reach, and a test of whether the run beats guessing.
 
     `dataset` has the run's trials and folds, which the audit has rebuilt from the run's settings.
@@ -287,7 +287,7 @@ def _summarise_findings(findings: dict[str, Finding], reliance_by_check: dict[st
     return " ".join(sentences)
 
 
-def _slow_wave_warning(dataset: Design, drop: AccuracyDrop) -> str:
+def _slow_wave_warning(dataset: TrialsAndFolds, drop: AccuracyDrop) -> str:
     """Return a warning that the decoders rely on signal below 4 Hz.
 
     It is used when the eye check found nothing. The decoders may then be reading the brain's

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mi_lightning.analysis.audit.design import Design, Split
+from mi_lightning.analysis.audit.design import Split, TrialsAndFolds
 from mi_lightning.errors import format_list
 
 ALPHA = 0.01  # The five checks together then raise a false alarm in about 5% of clean runs.
@@ -89,7 +89,7 @@ class PermutationResult:
 
 
 def score_probe(
-    dataset: Design,
+    dataset: TrialsAndFolds,
     splits: list[Split],
     probe: Probe,
     true_and_shuffled: np.ndarray,
@@ -157,10 +157,10 @@ def _votes_by_class(vote_for: VoteFunction, train_labels: np.ndarray, n_classes:
     return np.stack([first_class, *later_classes], dtype=np.float32)
 
 
-def _test_trials_by_subject(dataset: Design, splits: list[Split]) -> dict[str, np.ndarray]:
+def _test_trials_by_subject(dataset: TrialsAndFolds, splits: list[Split]) -> dict[str, np.ndarray]:
     """Return the indices of each tested subject's test trials, from all folds together."""
     tested = np.concatenate([test for _, test in splits])
-    subject_of_trial = dataset.whole_trials["subject"].to_numpy()
+    subject_of_trial = dataset.one_row_per_trial["subject"].to_numpy()
     positions = pd.Series(tested).groupby(subject_of_trial[tested]).indices
     return {name: tested[positions[name]] for name in dataset.subjects if name in positions}
 

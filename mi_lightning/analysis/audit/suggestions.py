@@ -8,12 +8,12 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 
 LOW_HZ, HIGH_HZ = 8, 30  # The suggested filter keeps only the mu and beta bands.
 
 
-def filter_below(dataset: Design) -> list[str]:
+def filter_below(dataset: TrialsAndFolds) -> list[str]:
     """Return command-line overrides that filter out frequencies below 8 Hz.
 
     The list is empty if the preprocessing already removes those frequencies.
@@ -24,7 +24,7 @@ def filter_below(dataset: Design) -> list[str]:
     return [] if is_filtered else _bandpass_override(dataset, f"low={LOW_HZ}")
 
 
-def filter_above(dataset: Design) -> list[str]:
+def filter_above(dataset: TrialsAndFolds) -> list[str]:
     """Return command-line overrides that filter out frequencies above 30 Hz.
 
     The list is empty if the preprocessing already removes those frequencies.
@@ -34,7 +34,7 @@ def filter_above(dataset: Design) -> list[str]:
     return [] if is_filtered else _bandpass_override(dataset, f"high={HIGH_HZ}")
 
 
-def drop_channels(dataset: Design, channel_indices: Sequence[int]) -> list[str]:
+def drop_channels(dataset: TrialsAndFolds, channel_indices: Sequence[int]) -> list[str]:
     """Return the command-line setting that drops these channels, as a list with one item.
 
     The setting names the channels that remain. The list is empty if fewer than two would remain.
@@ -44,12 +44,12 @@ def drop_channels(dataset: Design, channel_indices: Sequence[int]) -> list[str]:
     return [f"data.channels={_format_value(kept)}"] if len(kept) > 1 else []
 
 
-def _steps_named(dataset: Design, *names: str) -> list[dict[str, Any]]:
+def _steps_named(dataset: TrialsAndFolds, *names: str) -> list[dict[str, Any]]:
     """Return the run's preprocessing steps that have one of these names."""
     return [step for step in dataset.config.preprocess.steps if step["name"] in names]
 
 
-def _bandpass_override(dataset: Design, cutoff_setting: str) -> list[str]:
+def _bandpass_override(dataset: TrialsAndFolds, cutoff_setting: str) -> list[str]:
     """Return an override that gives the run's band-pass filter a new cut-off of 8 Hz or 30 Hz.
 
     For example, the `cutoff_setting` "low=8" becomes "preprocess.bandpass.low=8". If the run has no

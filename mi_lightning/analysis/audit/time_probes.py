@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.analysis.audit.shuffling import VoteFunction
 
 NEIGHBOURS = 4
 # Up to this many training trials, votes come from a matrix. That is quicker than running sums, but
 # its size grows with the square of the trials.
-_MAX_UNITS_FOR_MATRIX = 1000
+_MAX_TRIALS_FOR_MATRIX = 1000
 _MIN_RADIUS_TRIALS = 1.5  # This always reaches the trial before and the trial after.
 _SAME_POSITION_RADIUS_TRIALS = 0.499
 
@@ -28,7 +28,7 @@ class IndexRange(NamedTuple):
 
 
 def vote_by_neighbours(
-    dataset: Design, whole_run: bool, train: np.ndarray, test: np.ndarray
+    dataset: TrialsAndFolds, whole_run: bool, train: np.ndarray, test: np.ndarray
 ) -> VoteFunction:
     """Return a function that predicts each test trial's class from the nearest training trials.
 
@@ -42,7 +42,7 @@ def vote_by_neighbours(
         train: The indices of the training trials.
         test: The indices of the test trials.
     """
-    run_index = dataset.whole_trials["run_index"].to_numpy()
+    run_index = dataset.one_row_per_trial["run_index"].to_numpy()
     time = _rank_in_time(dataset)
     train_order = np.argsort(time[train])
     train_runs, train_times = run_index[train][train_order], time[train][train_order]
@@ -78,9 +78,9 @@ def vote_by_neighbours(
     return _make_vote_function(train_order, [overlap], weights=[1])
 
 
-def _rank_in_time(dataset: Design) -> np.ndarray:
+def _rank_in_time(dataset: TrialsAndFolds) -> np.ndarray:
     """Return each trial's place in the order of recording: 0 for the first trial, then 1, 2, ..."""
-    trials = dataset.whole_trials
+    trials = dataset.one_row_per_trial
     earliest_first = np.lexsort([trials["order_in_session"], trials["run_index"].to_numpy()])
     return earliest_first.argsort()  # This inverts the permutation.
 
@@ -150,7 +150,7 @@ def _make_vote_function(
     starts = np.array([nearby.start for nearby in ranges])  # (range, test trial)
     stops = np.array([nearby.stop for nearby in ranges])
     total_weight = (weights @ (stops - starts))[:, None]
-    if n_train <= _MAX_UNITS_FOR_MATRIX:
+    if n_train <= _MAX_TRIALS_FOR_MATRIX:
         sorted_index = np.argsort(train_order)
         is_inside = (starts[..., None] <= sorted_index) & (sorted_index < stops[..., None])
         # Summing over the ranges gives a weight for each pair of (test trial, training trial).

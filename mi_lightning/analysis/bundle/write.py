@@ -19,7 +19,7 @@ from mi_lightning.analysis.bundle.privacy import REMOVED, Cleaner
 from mi_lightning.analysis.bundle.readme import readme, requirements
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import assemble
-from mi_lightning.config.layering import make_settings_layer
+from mi_lightning.config.layering import make_settings_source
 from mi_lightning.config.model import members, registry_of
 from mi_lightning.config.registry import ESTIMATORS
 from mi_lightning.config.schema import Config
@@ -165,7 +165,7 @@ class Bundle:
         The files in conf/ that a hyperparameter search chooses among are added too.
         """
         stored_config = run.about["config"]  # This is the dict of settings in the run's run.json.
-        config: Config = assemble([make_settings_layer(stored_config)])
+        config: Config = assemble([make_settings_source(stored_config)])
         # A search may try further classes and config files of the user's, which are needed too.
         search_space_strings, conf_files = settings.find_searched_choices(stored_config)
         code = find_code(run, config.all_classes, search_space_strings)

@@ -88,7 +88,7 @@ def tabulate_curves(dataset: ComparedDataset, name: str) -> ReportTable:
         cells.append([result_by_column.get(column) for column in column_names])
     header, rows = score_grid(list(results_by_method), column_names, cells)
     title = f"Accuracy % by calibration size: {dataset.name}"
-    return ReportTable(name, title, CAPTION, header, rows, fits_page=True)
+    return ReportTable(name, title, CAPTION, header, rows, must_fit_page=True)
 
 
 def plot_curves(datasets: list[ComparedDataset]) -> Plot:

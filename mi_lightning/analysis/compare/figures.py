@@ -32,7 +32,7 @@ def boxes(comparison: Comparison) -> Plot:
     return Plot("boxes", "Spread across subjects", caption, figure)
 
 
-def ablation(comparison: Comparison) -> Plot:
+def plot_differences_from_reference(comparison: Comparison) -> Plot:
     """Plot each run's paired difference in accuracy from the first run that was given."""
     reference = comparison.results[0]
     others = [result for result in comparison.ranked if result is not reference]

@@ -211,7 +211,7 @@ class Overview:
         else:
             caption += f" The protocol is {protocols[0]}."
         return ReportTable(
-            "methods", "Accuracy % by data set", caption, header, rows, fits_page=True
+            "methods", "Accuracy % by data set", caption, header, rows, must_fit_page=True
         )
 
 

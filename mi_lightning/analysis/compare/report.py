@@ -241,7 +241,9 @@ def _figures(comparison: Comparison, costs: Costs, n_panels: int) -> PartsBySect
         "Subjects": [run_figures.subjects(ranked)],
         "Tests": [
             figures.critical_difference(comparison) if comparison.allows_friedman_test else None,
-            figures.ablation(comparison) if several_runs and several_subjects else None,
+            figures.plot_differences_from_reference(comparison)
+            if several_runs and several_subjects
+            else None,
         ],
         "Classes": [
             _draw_best_runs(run_figures.confusion, ranked, n_panels),

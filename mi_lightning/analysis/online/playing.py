@@ -144,7 +144,7 @@ class _Player:
         session_states = self._test_session_states if is_test else self._val_session_states
         # The trace is a log of the decoder's probabilities and of the cues, over time.
         trace = self._play(recording, session_states)
-        self.result.n_command_classes = trace.n_commands
+        self.result.n_command_classes = trace.n_command_classes
         for threshold in self._thresholds:
             counts, chance = trace.count(replace(self._command_policy, threshold=threshold))
             if is_test:

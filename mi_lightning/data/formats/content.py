@@ -49,7 +49,7 @@ class SettingMismatchError(UserError):
         self.key = key
 
 
-class UnusedNote(str):
+class NoteOnUnusedData(str):
     """A note about a file, column or variable that was not used.
 
     If no labels are found at all, the error repeats these notes, because the labels may be there.

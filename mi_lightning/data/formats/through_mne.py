@@ -18,7 +18,7 @@ from mi_lightning.data.formats.content import (
     MAX_PULSE_SECONDS,
     Content,
     Marker,
-    UnusedNote,
+    NoteOnUnusedData,
     as_text,
     index_for_role,
     microvolts_in,
@@ -307,7 +307,7 @@ def _add_raw_markers(
             f"the codes in the channel {names[label_row]} are not used, because the file has other "
             "markers. If those codes are the labels, set data.label_column to that channel."
         )
-        content.notes.append(UnusedNote(note))
+        content.notes.append(NoteOnUnusedData(note))
     else:
         add_markers_of_channel(label_row)
         content.notes.append(

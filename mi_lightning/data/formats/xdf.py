@@ -16,7 +16,7 @@ from mi_lightning.data.formats.clock import GAP_SECONDS, find_dropouts
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
-    UnusedNote,
+    NoteOnUnusedData,
     as_text,
     column_markers,
     index_for_role,
@@ -70,7 +70,7 @@ def read(path: Path, config: Files) -> list[Content]:
                 f"the stream {_stream_name(stream)} only repeats the markers of another stream, so "
                 "it is not used. To use it instead, set data.label_column to its name."
             )
-            content.notes.append(UnusedNote(note))
+            content.notes.append(NoteOnUnusedData(note))
         else:
             _add_events(content, events, times, sfreq)
     return [content]

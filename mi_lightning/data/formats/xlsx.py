@@ -12,7 +12,7 @@ import openpyxl
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.formats.content import Content, NotARecording, UnusedNote
+from mi_lightning.data.formats.content import Content, NotARecording, NoteOnUnusedData
 from mi_lightning.data.formats.tables.delimited import parse_table
 from mi_lightning.data.formats.tables.layout import contents_from_table
 from mi_lightning.errors import UserError
@@ -52,7 +52,9 @@ def read(path: Path, config: Files) -> list[Content]:
             contents.append(content)
     if not contents:
         raise NotARecording("\n".join(skip_reasons[:5]) or f"{path} has only empty sheets.")
-    contents[0].notes += [UnusedNote(f"a sheet is not used: {reason}") for reason in skip_reasons]
+    contents[0].notes += [
+        NoteOnUnusedData(f"a sheet is not used: {reason}") for reason in skip_reasons
+    ]
     return contents
 
 

@@ -6,7 +6,7 @@ It does so with the help of `data/caps.py`.
 from collections.abc import Sequence
 
 from mi_lightning.config.section import DistinctList, Name
-from mi_lightning.data.caps import cap_conversion, require_overlap
+from mi_lightning.data.caps import channel_conversion, require_overlap
 from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials
 
 
@@ -24,7 +24,7 @@ class Cap(Step):
     def __init__(self, ch_names: Sequence[str], channels: DistinctList[Name] | None = None) -> None:
         self.channels = tuple(channels or ch_names)
         require_overlap(ch_names, self.channels, "preprocess.cap")
-        self.conversion = cap_conversion(tuple(ch_names), self.channels)
+        self.conversion = channel_conversion(tuple(ch_names), self.channels)
 
     def learn(self, training: TrainingTrials) -> Step:
         """Convert the training trials, in place, to the channels in `self.channels`.

@@ -1,4 +1,4 @@
-"""Defines `Fit`, which describes how one model is to be trained.
+"""Defines `FitSpec`, which describes how one model is to be trained.
 
 The fit of a fold, a pre-training and the fit of a search trial all have this type.
 """
@@ -14,7 +14,7 @@ from mi_lightning.training.pretraining import plan_pretrainings
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitSpec:
     """The description of how to train one model: its settings, its trials and its random seed.
 
     Attributes:
@@ -42,7 +42,7 @@ class Fit:
             else trials
         )
 
-    def pretrainings(self, trials: Trials) -> list["Fit | None"]:
+    def pretrainings(self, trials: Trials) -> list["FitSpec | None"]:
         """Describe the pre-training that each ensemble member needs, or give None if it needs none.
 
         A model that is not an ensemble counts as one member.
@@ -51,7 +51,7 @@ class Fit:
             trials: All trials of the training run.
         """
         needed = plan_pretrainings(self.config, trials, self.fold, self.seed)
-        return [None if pretraining is None else Fit(*pretraining) for pretraining in needed]
+        return [None if pretraining is None else FitSpec(*pretraining) for pretraining in needed]
 
     @property
     def n_epochs(self) -> int:

@@ -24,7 +24,7 @@ from mi_lightning.config.training import FromDatasets, FromSavedDecoder
 from mi_lightning.config.user_code import code_digests
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import find_decoder_file
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.training.other_datasets import load_pretraining_pool
 
@@ -52,7 +52,7 @@ _LIBRARIES = (
 )
 
 
-def store_key(spec: Fit, trials: Trials, device: str) -> str | None:
+def store_key(spec: FitSpec, trials: Trials, device: str) -> str | None:
     """Return the key that identifies one training in the cache of trained models.
 
     The key is a digest of everything that affects the result: data, settings, seed, code and
@@ -79,7 +79,7 @@ def store_key(spec: Fit, trials: Trials, device: str) -> str | None:
     return _digest([_describe_inputs(spec, trials), code, machine])
 
 
-def fit_folder_name(spec: Fit, trials: Trials) -> str:
+def fit_folder_name(spec: FitSpec, trials: Trials) -> str:
     """Return the folder name for one training, inside a run's `fits/` folder.
 
     The name is a digest of the training's data, settings and seed. Unlike the cache key
@@ -93,7 +93,7 @@ def fit_folder_name(spec: Fit, trials: Trials) -> str:
     return _digest(_describe_inputs(spec, trials))[:16]
 
 
-def _describe_inputs(spec: Fit, run_trials: Trials) -> dict[str, Any]:
+def _describe_inputs(spec: FitSpec, run_trials: Trials) -> dict[str, Any]:
     """Describe the data, settings, seed and starting weights of one training as JSON values."""
     config, fold = spec.config, spec.fold
     trials = spec.source_trials(run_trials)  # A pre-training may read other data sets.

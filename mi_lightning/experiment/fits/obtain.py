@@ -19,7 +19,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.experiment.fits import store
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.key import fit_folder_name, store_key
 from mi_lightning.experiment.launchers.devices import device_name, kind_of_device
 from mi_lightning.runs.fit_folder import (
@@ -40,7 +40,7 @@ from mi_lightning.training.prepared import describe_decoder
 
 
 def obtain_fit(
-    spec: Fit, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
+    spec: FitSpec, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
 ) -> FitRecord:
     """Put a trained model into `folder`: copy it from the cache, or else train it.
 
@@ -83,7 +83,7 @@ def obtain_fit(
         return _train(spec, trials, folder, key, starting_decoders, pretraining_costs, on_epoch)
 
 
-def obtain_pretraining(spec: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
+def obtain_pretraining(spec: FitSpec, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
     """Put a pre-trained network into a subfolder of `workspace`, from the cache or by training it.
 
     A lock prevents two workers from training the same network at once.
@@ -105,7 +105,7 @@ def obtain_pretraining(spec: Fit, trials: Trials, workspace: Path) -> tuple[str,
         return name, obtain_fit(spec, trials, workspace / name, workspace)
 
 
-def key_for_local_device(spec: Fit, trials: Trials) -> str | None:
+def key_for_local_device(spec: FitSpec, trials: Trials) -> str | None:
     """Return the cache key that this training gets if it runs in the current process.
 
     The key is a hash of the data, the settings, the code and this process's kind of device. The
@@ -117,7 +117,7 @@ def key_for_local_device(spec: Fit, trials: Trials) -> str | None:
 
 
 def reuse_trained_model(
-    spec: Fit, trials: Trials, folder: Path, key: str | None
+    spec: FitSpec, trials: Trials, folder: Path, key: str | None
 ) -> FitRecord | None:
     """Find the trained model in `folder`, or copy it there from the cache. This never trains.
 
@@ -199,7 +199,7 @@ def store_pruned_history(folder: Path) -> FitRecord:
     return record
 
 
-def read_pruned_history(spec: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
+def read_pruned_history(spec: FitSpec, trials: Trials) -> tuple[FitRecord, History] | None:
     """Look in the cache for this training, as pruned (stopped for a poor score) by a past search.
 
     Args:
@@ -246,7 +246,7 @@ def _checkpoint_matches_key(folder: Path, key: str | None) -> bool:
 
 
 def _train(
-    spec: Fit,
+    spec: FitSpec,
     trials: Trials,
     folder: Path,
     key: str | None,

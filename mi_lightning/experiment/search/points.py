@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mi_lightning.config.compose import build
-from mi_lightning.config.layering import make_settings_layer, read_settings_layer
+from mi_lightning.config.layering import make_settings_source, read_settings_source
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pretraining_trials
 from mi_lightning.errors import UserError
@@ -117,7 +117,7 @@ def _read_best_config(file: Path, current: Config) -> Config:
         # Escape "${", because in a config "${name}" stands for the value of another key.
         overrides["data.path"] = data_path.replace("${", "\\${")
     overrides["trainer.accelerator"] = current.trainer.accelerator
-    config = build([read_settings_layer(file), make_settings_layer(overrides)])
+    config = build([read_settings_source(file), make_settings_source(overrides)])
 
     update = {key: getattr(current, key) for key in ("launcher", "reuse", "sweep")}
     # `chosen_by` only records which search made the config. It would make equal configs differ.

@@ -149,7 +149,7 @@ def _run_remaining_trials(
 
     for study in studies.values():
         # If the search was stopped earlier, trials with saved progress continue. The others fail.
-        _fail_killed_trials(study, progress_folder=run.auxiliary_fits_dir)
+        _fail_killed_trials(study, progress_folder=run.pretraining_and_search_dir)
     while True:
         tasks_by_study = [
             _queue_next_tasks(search, name, study, uri, run) for name, study in studies.items()
@@ -181,7 +181,7 @@ def _run_remaining_trials(
         for study in studies.values():
             _fail_killed_trials(study)
     # Only failed trials leave a folder behind.
-    for folder in run.auxiliary_fits_dir.glob("trial-*"):
+    for folder in run.pretraining_and_search_dir.glob("trial-*"):
         shutil.rmtree(folder, ignore_errors=True)
 
 

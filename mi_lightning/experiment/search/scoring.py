@@ -13,7 +13,7 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.experiment import migration
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.key import fit_folder_name
 from mi_lightning.experiment.fits.obtain import (
     obtain_fit,
@@ -77,7 +77,7 @@ class Scorer:
             # that training must keep its last epoch. So the search scores the last epoch too.
             optim = config.optim.model_copy(update={"select": "last"})
             config = config.model_copy(update={"optim": optim})
-        specs = [Fit(config, fold, config.seeds[0]) for fold in folds]
+        specs = [FitSpec(config, fold, config.seeds[0]) for fold in folds]
         is_one_model = len(specs) == 1 and len(members(config.model)) == 1
         reports_each_epoch = is_one_model and specs[0].n_epochs > 0
         # A search that an older release began may have scored the first folds already.
@@ -96,7 +96,9 @@ class Scorer:
                     self.report(float(np.mean(scores[:fold_number])), fold_number)
         return float(np.mean(scores))
 
-    def _load_scores_of_older_release(self, specs: list[Fit], eeg_trials: Trials) -> list[float]:
+    def _load_scores_of_older_release(
+        self, specs: list[FitSpec], eeg_trials: Trials
+    ) -> list[float]:
         """Return any validation scores that an older release of mi-lightning saved, one per fold.
 
         There are some only if the search was stopped, and is now resumed after an upgrade. The old
@@ -110,7 +112,7 @@ class Scorer:
         return [score for score, _ in scores_and_records]
 
     def _train_or_reuse(
-        self, plan: Plan, spec: Fit, folder: Path, on_epoch: OnEpoch | None = None
+        self, plan: Plan, spec: FitSpec, folder: Path, on_epoch: OnEpoch | None = None
     ) -> FitRecord:
         """Train one model into `folder`, or copy it from the cache, and return a record of that.
 
@@ -130,7 +132,7 @@ class Scorer:
             self.records.append({"seconds": time.perf_counter() - began, "reused": False})
             raise
 
-    def _train_and_report_each_epoch(self, plan: Plan, spec: Fit, folder: Path) -> None:
+    def _train_and_report_each_epoch(self, plan: Plan, spec: FitSpec, folder: Path) -> None:
         """Train one network, and report each epoch's score to Optuna, which may prune it.
 
         Optuna prunes (stops) a training that scores poorly. If the cache already has the scores of
@@ -176,7 +178,7 @@ class Scorer:
         if f"val/{self.metric}" in row:  # Lightning may validate only every few epochs.
             self.report(row[f"val/{self.metric}"], int(row["epoch"]))
 
-    def _validation_score(self, plan: Plan, spec: Fit, folder: Path) -> float:
+    def _validation_score(self, plan: Plan, spec: FitSpec, folder: Path) -> float:
         """Return the accuracy or cross-entropy of the saved decoder on its validation trials."""
         decoder = Decoder.load(folder / DECODER, trust_code=True)
         # The first process later deletes the decoder's file, so all processes must load it now.

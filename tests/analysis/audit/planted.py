@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal as dsp
 
-from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.design import TrialsAndFolds
 from mi_lightning.config.compose import compose
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources import simulated
@@ -38,7 +38,7 @@ def design_of(subjects, overrides=WITHIN, windows=1, spacing=8.0):
         fingerprints=np.zeros((len(y), 2), np.int64),
     )
     config = compose(overrides.split())
-    return Design(config, trials, make_folds(config, table))
+    return TrialsAndFolds(config, trials, make_folds(config, table))
 
 
 def at_random(seed, labels="ab" * 24, n_runs=3):

@@ -14,7 +14,7 @@ from scipy.stats import kstest
 from sklearn.linear_model import Ridge
 
 from mi_lightning.analysis.audit import near_copies, probes, shuffling, suggestions
-from mi_lightning.analysis.audit.checks import load_design, run_checks
+from mi_lightning.analysis.audit.checks import load_trials_and_folds, run_checks
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
@@ -23,7 +23,7 @@ from tests.analysis.audit.planted import at_random, design_of
 
 
 def findings_of(overrides):
-    return run_checks(load_design(compose(overrides))).findings
+    return run_checks(load_trials_and_folds(compose(overrides))).findings
 
 
 def names_flagged(findings, flagged=True):
@@ -152,7 +152,7 @@ def test_noisy_copies_and_shifted_windows_are_found(tmp_path, cut, shift):
     copies = cut.x[:6, :, shift : shift + 384]
     copies = copies + np.random.default_rng(0).normal(0, 2, copies.shape)
     overrides = saved(tmp_path, cut, np.r_[cut.x[..., :384], copies], np.r_[cut.y, cut.y[:6]])
-    design = load_design(compose(overrides))
+    design = load_trials_and_folds(compose(overrides))
     findings = run_checks(design).findings
     fold = {row: number for number, f in enumerate(design.folds) for row in f.test}
     parted = [row for i in range(6) if fold[i] != fold[48 + i] for row in (i, 48 + i)]
@@ -187,7 +187,7 @@ def test_few_pairs_are_compared_in_full_and_faint_copies_are_still_found(monkeyp
     x = np.r_[long[..., :512], long[:20, :, 256:] + rng.normal(0, 7, (20, 4, 512))]
     design = design_of([["ab" * 210]], spacing=np.nan)
     design = replace(design, trials=replace(design.trials, x=x, sfreq=128))
-    sizes, confirmed = [], near_copies._confirmed
+    sizes, confirmed = [], near_copies._keep_true_copies
 
     def counting(signs, candidates, *more):
         sizes.append(len(candidates))
@@ -214,14 +214,17 @@ def test_p_values_are_uniform_where_runs_drift_and_classes_are_unbalanced():
         runs = [at_random([seed, 0], "aaab" * 4, 1)[0], at_random([seed, 1], "abbb" * 2, 1)[0]]
         design = design_of([runs])
         noise = np.random.default_rng(seed).normal(size=(24, 5))
-        values = (noise + design.whole_trials[["run_index"]].to_numpy())[:, None]
+        values = (noise + design.one_row_per_trial[["run_index"]].to_numpy())[:, None]
         p.append(probes.run_probe(design, "", values, ["C3"]).metrics["p"])
     assert kstest(p, "uniform").pvalue > 0.01
 
 
 def test_a_probe_is_ridge_regression():
     design = design_of([at_random(0)])
-    values, y = np.random.default_rng(0).normal(size=(48, 6)), design.whole_trials["y"].to_numpy()
+    values, y = (
+        np.random.default_rng(0).normal(size=(48, 6)),
+        design.one_row_per_trial["y"].to_numpy(),
+    )
     low, middle, high = np.percentile(values, [16, 50, 84], axis=0)
     x, margins = np.clip(2 * (values - middle) / (high - low), -3, 3), []
     for train, test in design.splits:

@@ -116,7 +116,7 @@ def test_the_direction_is_that_of_the_quoted_test(made_run, n_runs):
         [group.conclusion, *group.cautions]
     )
     assert tables.pairwise(group).rows[0][:4] == ["A", "B", "B", "+2.1"]
-    labels = figures.ablation(group).figure.axes[0].get_yticklabels()
+    labels = figures.plot_differences_from_reference(group).figure.axes[0].get_yticklabels()
     assert labels[0].get_text() == "B\n(by ranks: above)"
 
 

@@ -316,7 +316,9 @@ def test_the_latex_of_the_opening_table_fits_a_page(tmp_path, n_sets):
     header = ["Method", *["OpenBCIMotorImagery2020 within_session [confounded]"] * n_sets]
     name = "cnn_lstm_attention preprocess.bandpass.low=0.5 WWWWWWWWWWWWWWWW & 50% [transductive]"
     rows = [[name, *["100.0 ± 10.0 (balanced 50.0) [transductive]"] * n_sets]] * 3
-    table = ReportTable("t", "", "", header, rows + [["a", *["1"] * n_sets]] * 60, fits_page=True)
+    table = ReportTable(
+        "t", "", "", header, rows + [["a", *["1"] * n_sets]] * 60, must_fit_page=True
+    )
     start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "t.tex").write_text(f"{start}\n{table.as_latex()}\\end{{document}}")
     command = ["pdflatex", "-interaction=nonstopmode", "t.tex"]

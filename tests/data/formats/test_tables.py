@@ -275,7 +275,7 @@ def test_no_event_is_lost_in_silence(change, said, lab, tmp_path, trials_of):
 def test_a_spoilt_cell_does_not_make_the_first_channel_a_header(lab, tmp_path, trials_of):
     text = pd.DataFrame(lab.x[0]).to_csv(index=False, header=False)
     (tmp_path / "left.csv").write_text("~" + text)
-    with pytest.raises(UserError, match="at line 1. Such a row has too few cells"):
+    with pytest.raises(UserError, match=r"at line 1\. Such a row has too few cells"):
         trials_of(tmp_path, RATE)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.config.user_code import clear_code_digest_cache, code_digests
+from mi_lightning.config.user_code import code_digests, forget_hashes_of_user_code
 from mi_lightning.experiment.resume import resume
 from tests.probes import command
 
@@ -67,7 +67,7 @@ def edit(file, old, new):
 
 
 def digest(name="lab.Net"):
-    clear_code_digest_cache()
+    forget_hashes_of_user_code()
     return code_digests([name]).digest
 
 

@@ -16,7 +16,7 @@ from mi_lightning.config.schema import Config
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.experiment.fits import key as keys
-from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.fit import FitSpec
 from mi_lightning.experiment.fits.key import store_key
 
 X = np.random.default_rng(0).normal(0, 10, (48, 3, 160))
@@ -46,7 +46,7 @@ def fit_of(overrides="", subject="1"):
     config = compose([*BASE.split(), *overrides.split()])
     trials = load(config.data, config.preprocess.steps_before_cutting)
     (fold,) = [f for f in make_folds(config, trials.table) if f.name == f"subject-{subject}"]
-    return Fit(config, fold.without_test(), config.seeds[0]), trials
+    return FitSpec(config, fold.without_test(), config.seeds[0]), trials
 
 
 def key(overrides="", device="cpu", **data):

@@ -31,7 +31,12 @@ from mi_lightning.data.formats.arrays.roles import (
 )
 from mi_lightning.data.formats.arrays.timing import add_measured_rate, add_timestamps
 from mi_lightning.data.formats.clock import trial_start_in_samples
-from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError, UnusedNote
+from mi_lightning.data.formats.content import (
+    Content,
+    Marker,
+    NoteOnUnusedData,
+    SettingMismatchError,
+)
 from mi_lightning.data.formats.ragged import align_and_stack
 from mi_lightning.errors import UserError, format_list
 
@@ -126,7 +131,7 @@ def _find_id_vector(role: str, recording: ArrayRecording, content: Content) -> l
             recording.use_variable_for(role, name, content)
             return as_texts(values)
         note = f"the variable '{name}' is not used, because it lacks a value for each trial."
-        content.notes.append(UnusedNote(note))
+        content.notes.append(NoteOnUnusedData(note))
     return None
 
 

@@ -29,8 +29,8 @@ from mi_lightning.data.formats.arrays.roles import (
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
+    NoteOnUnusedData,
     SettingMismatchError,
-    UnusedNote,
     microvolts_in,
     split_words,
 )
@@ -172,7 +172,7 @@ def _note_missing_labels(recording: ArrayRecording, content: Content) -> None:
         names = format_list(unused, 12)
         advice = f"The variables {names} are not used. If one of them contains the labels"
     note = f"no labels were found in the file. {advice}, set data.variables.labels to its name."
-    content.notes.append(UnusedNote(note))
+    content.notes.append(NoteOnUnusedData(note))
 
 
 def _note_ignored_bad_trial_flags(recording: ArrayRecording, content: Content) -> None:

@@ -14,7 +14,7 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats.arrays.roles import TRAIN_TEST_WORDS, field_name
 from mi_lightning.data.formats.content import (
     Content,
-    UnusedNote,
+    NoteOnUnusedData,
     as_text,
     index_for_role,
     split_words,
@@ -91,7 +91,7 @@ def split_by_ids(
             "data.variables.trial to its name. Such trials then stay together in a train/test "
             "split."
         )
-        content.notes.append(UnusedNote(note))
+        content.notes.append(NoteOnUnusedData(note))
     if not ids:
         return [content]
     return [

@@ -15,7 +15,7 @@ from mi_lightning.data.formats.content import (
     Content,
     Marker,
     NotARecording,
-    UnusedNote,
+    NoteOnUnusedData,
     as_text,
     column_markers,
     constant_spans,
@@ -139,7 +139,7 @@ def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) 
         unused = [title for index, title in enumerate(titles) if title and index not in used]
         if unused:
             return [
-                UnusedNote(
+                NoteOnUnusedData(
                     f"these columns are not used: {format_list(unused, 12)}. If one of them "
                     "contains the labels, set data.label_column to its title."
                 )

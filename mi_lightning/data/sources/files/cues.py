@@ -14,8 +14,8 @@ from mi_lightning.data.formats.content import (
     BREAK_MARKER,
     Content,
     Marker,
+    NoteOnUnusedData,
     SettingMismatchError,
-    UnusedNote,
 )
 from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.discovery import RecordingFile
@@ -87,7 +87,7 @@ def with_cues(
         content.notes.append(f"dropped {n_unlabelled} trial(s) with no label.")
     if not recording.cues:
         content.notes.append(
-            UnusedNote(
+            NoteOnUnusedData(
                 "the file is not used, because it has no marker of any class. If it should contain "
                 "trials, check data.events."
             )

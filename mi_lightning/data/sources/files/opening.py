@@ -18,8 +18,8 @@ from mi_lightning.data.formats.arrays.roles import TRAIN_TEST_WORDS
 from mi_lightning.data.formats.content import (
     Content,
     NotARecording,
+    NoteOnUnusedData,
     SettingMismatchError,
-    UnusedNote,
     split_words,
     unreadable_error,
 )
@@ -114,7 +114,7 @@ def read_contents(
         raise UserError("\n".join(list(skip_reasons.values())[:5]))
     for path, reason in skip_reasons.items():
         if path not in label_files:  # A label file is not a recording, but it was used.
-            notes.append(UnusedNote(f"Not used: {reason}"))
+            notes.append(NoteOnUnusedData(f"Not used: {reason}"))
     # These calls raise an error for a requested subject or run that no file has.
     select(config.subjects, subjects, "subject")
     select(config.runs, runs, "run")

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, Marker, UnusedNote
+from mi_lightning.data.formats.content import Content, Marker, NoteOnUnusedData
 from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.discovery import DEFAULT_ID, RecordingFile
 from mi_lightning.data.sources.files.labels import MAX_CLASSES, classes_in_name
@@ -143,7 +143,7 @@ class FolderCheck:
         # If no labels are found, the error shows which columns or variables were ignored. One file
         # is enough as an example, so each file replaces the notes of the file before.
         self._notes_on_ignored_parts = [
-            f"{file.name}: {note}" for note in content.notes if isinstance(note, UnusedNote)
+            f"{file.name}: {note}" for note in content.notes if isinstance(note, NoteOnUnusedData)
         ]
 
     def require_usable_classes(self, folder_notes: list[str]) -> None:
@@ -201,7 +201,7 @@ class FolderCheck:
             "the marker in data.events.",
         ]
         if not counts:
-            ignored_files = [note for note in folder_notes if isinstance(note, UnusedNote)]
+            ignored_files = [note for note in folder_notes if isinstance(note, NoteOnUnusedData)]
             lines += (self._notes_on_ignored_parts + ignored_files)[:5]
         return "\n".join(lines)
 

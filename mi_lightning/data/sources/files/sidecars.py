@@ -20,7 +20,7 @@ from mi_lightning.data.formats.arrays.roles import (
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
-    UnusedNote,
+    NoteOnUnusedData,
     as_text,
     column_markers,
     microvolts_in,
@@ -251,7 +251,7 @@ def _apply_label_sidecar(
             f"the file has labels of its own, so {path.name} is not used. To use that file "
             "instead, set data.label_file to its name."
         )
-        content.notes.append(UnusedNote(note))
+        content.notes.append(NoteOnUnusedData(note))
         return
 
     if has_event_times:

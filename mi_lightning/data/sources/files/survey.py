@@ -50,8 +50,8 @@ _FILE_ENDING = re.compile(r"([_-](raw|epo|eeg))?\.\w+(\.gz)?$")
 _PLAIN_VALUE = re.compile(r"(?i)(?!(true|false|null|nan|inf)$)([a-z]\w*|0|[1-9]\d*)")
 _PLAIN_KEY = re.compile(r"(?i)(?!(true|false|null|nan|inf)$)([^\W\d]\w*|0|[1-9]\d*)")
 # The user must fill in these two overrides.
-UNKNOWN_RATE = "data.sfreq=RATE_IN_HZ"
-UNKNOWN_UNIT = "data.unit=V_OR_mV_OR_uV"
+RATE_PLACEHOLDER = "data.sfreq=RATE_IN_HZ"
+UNIT_PLACEHOLDER = "data.unit=V_OR_mV_OR_uV"
 
 
 @dataclass(frozen=True)
@@ -254,7 +254,7 @@ def _rate_overrides(recordings: list[RecordingSummary], config: Files) -> list[s
     """
     rates = [recording.sfreq for recording in recordings if recording.sfreq]
     if len(rates) < len(recordings):
-        return [UNKNOWN_RATE]
+        return [RATE_PLACEHOLDER]
     if len(set(rates)) == 1 or config.resample:
         return []
     are_measured = all(recording.rate_is_measured for recording in recordings)
@@ -301,7 +301,7 @@ def _unit_override(content: Content) -> str | None:
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
     if np.isnan(stated_scales).all():
         unit = likely_unit(amplitude)
-        return f"data.unit={unit}" if unit else UNKNOWN_UNIT
+        return f"data.unit={unit}" if unit else UNIT_PLACEHOLDER
     unit = corrected_unit(float(np.nanmedian(stated_scales)), amplitude)
     return f"data.unit={unit}" if unit else None
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from mi_lightning.data.formats import READERS, known_suffix
-from mi_lightning.data.formats.content import UnusedNote
+from mi_lightning.data.formats.content import NoteOnUnusedData
 from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.sidecar_detection import Sidecars, match_sidecars
 from mi_lightning.errors import UserError, format_list
@@ -101,7 +101,7 @@ def list_recordings_with_sidecars(
             "Not used, because the formats of these files are not supported: "
             f"{format_list(unsupported, 5)}."
         )
-        notes.append(UnusedNote(note))
+        notes.append(NoteOnUnusedData(note))
     return {path: recordings[path] for path in kept}
 
 
@@ -168,7 +168,7 @@ def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]
             "Not used, because these files seem to be notes, or copies in another format: "
             f"{format_list(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
-        notes.append(UnusedNote(note))
+        notes.append(NoteOnUnusedData(note))
     return [path for path in paths if path in chosen]
 
 
