@@ -282,7 +282,7 @@ def _add_trials_or_markers(
     seconds = _add_rate_and_timestamps(content, time_columns, config)
     sfreq, n_rows = content.effective_sfreq(config), len(time_columns)
     rows_with_new_number = _rows_where_value_changes(trial_numbers)
-    # The column of trial numbers is ignored if its "trials" last under half a second. For example,
+    # Trial numbers alone start no trial if the "trials" average half a second or less. For example,
     # the program OpenViBE writes a column `Epoch` that only numbers short blocks of samples.
     mean_rows_per_number = n_rows / (len(rows_with_new_number) + 1)
     numbers_are_trials = mean_rows_per_number > 0.5 * sfreq
