@@ -91,7 +91,7 @@ def obtain_pretraining(spec: FitSpec, trials: Trials, workspace: Path) -> tuple[
     Args:
         spec: The settings, trials and seed of the pre-training.
         trials: The run's trials.
-        workspace: The run's folder for pre-trained networks.
+        workspace: The folder for pre-trained networks, which belongs to a run or a search trial.
 
     Returns:
         The subfolder's name, and a record of the pre-training, with its cache key and duration.
