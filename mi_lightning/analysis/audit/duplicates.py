@@ -162,7 +162,7 @@ def exact_copies(dataset: TrialsAndFolds) -> np.ndarray:
     """Find the trials that are exact copies. Each row of the result has two trials' indices.
 
     Two trials count as copies if they share a fingerprint, which is a hash of a short piece of the
-    raw signal in the first `FINGERPRINT_SECONDS` after the cue.
+    raw signal. In a continuous recording, it comes from the `FINGERPRINT_SECONDS` after the cue.
     """
     first, second = _pairs_with_equal_values(_fingerprint_numbers(dataset)).T
     # If two cues of one EEG run are close, both fingerprints can come from the same piece of

@@ -314,7 +314,7 @@ def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
 
     is_mean_large = gain.mean() >= min_gain.mean()
     is_mean_significant = gain.sum() > normal_quantile(1 - alpha) * np.sqrt(variance.sum())
-    # There is a second way to rule out luck. Labels are shuffled only among nearby trials, so a
+    # There is a second way to rule out luck. If labels are shuffled only among nearby trials, a
     # class that is common early in a session stays common there. If even the shuffled labels are
     # predicted well, the gain has a real cause: the signal drifts over time.
     shuffled_gain = np.mean(shuffled_accuracy - chance)

@@ -30,7 +30,7 @@ def filter_above(dataset: TrialsAndFolds) -> list[str]:
     The list is empty if the preprocessing already removes those frequencies.
     """
     filters = _steps_named(dataset, "bandpass", "lowpass")
-    is_filtered = any(step["high"] <= HIGH_HZ for step in filters)
+    is_filtered = any(step.get("high", HIGH_HZ) <= HIGH_HZ for step in filters)
     return [] if is_filtered else _bandpass_override(dataset, f"high={HIGH_HZ}")
 
 

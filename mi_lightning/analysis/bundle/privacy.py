@@ -47,7 +47,7 @@ class Cleaner:
         self.secrets: set[str] = set()
         for folder in map(str, (Path.home(), Path.cwd())):
             # The search for paths in a text stops at a space, so it would miss part of
-            # "/home/Ann Lee". A remembered path is always replaced in full.
+            # "/home/Ann Lee". Once remembered, that path is replaced in full.
             if " " in folder:
                 self.remember_path(folder)
 
