@@ -52,7 +52,8 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
 
     An example is `{"model": "eegnet", "augment": "sr", "optim.lr": "0.001", ...}`.
     The keys that are most useful in a name come first. For a hyperparameter search, the entry
-    "sweep.space" names the searched keys, and these keys have no entries of their own.
+    "sweep.space" names the searched keys. These keys have no entries of their own, except for
+    "model" and those in `DATA_OR_MACHINE_KEYS`.
 
     Args:
         settings: A config as nested dicts.
