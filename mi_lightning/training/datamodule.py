@@ -128,11 +128,11 @@ class EEGDataModule(LightningDataModule):
             The preprocessed signal, as (trial, channel, time). It is empty if there are no test
             trials.
         """
-        preloaded = self.prepared.unlabelled  # This is empty unless the config is transductive.
+        preloaded = self.prepared.unlabelled  # empty unless the config has a transductive loss
         has_test_trials = len(self._test_rows) > 0
         if len(preloaded) or not has_test_trials:
             return torch.from_numpy(preloaded)
-        # The config is not transductive, so the decoders of this data module must be marked here.
+        # The config has no such loss, so the decoders of this data module must be marked here.
         self.prepared.decoder_fields["about"]["transductive"] = True
         return self._load_test_trials().x
 

@@ -27,9 +27,10 @@ class SliceAttention(Attention):
     def __init__(self, size: int, fuse: bool) -> None:
         super().__init__()
         self.size = size
-        self.attends_over_time = fuse  # The paper "fuses" attention over slices and over time.
+        # The paper "fuses" attention over slices with attention over time.
+        self.fuse = fuse  # Pickled classifiers depend on this attribute's name.
         self.over_slices = AdditiveAttention(size, axis="feature")
-        if self.attends_over_time:
+        if fuse:
             self.over_time = AdditiveAttention(size)
             # This layer turns the mean of a step's slices into an extra input for `over_time`.
             self.context = nn.Linear(size, AdditiveAttention.UNITS, bias=False)
@@ -45,7 +46,7 @@ class SliceAttention(Attention):
         slices = states.unflatten(2, (-1, self.size))  # (batch, step, slice, size)
         step_vectors = self.over_slices(slices)  # (batch, step, size)
         plain_mean = step_vectors.mean(1)
-        if not self.attends_over_time:
+        if not self.fuse:  # There is no attention over time.
             return plain_mean
 
         # The slices' mean without attention helps to weigh the steps, and to set the gate.

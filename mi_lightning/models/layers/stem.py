@@ -42,11 +42,10 @@ class Stem(nn.Module):
         """
         # `spatial_first` gives the same result as the three layers, usually faster, by mixing the
         # channels before filtering. It needs custom operations to compute a batch's statistics.
-        needs_custom_ops = uses_batch_statistics(self.norm)
         forbids_custom_ops = standard_ops_only()  # true under torch.compile, for example
         # Separate layers are preferred with `layers=literal`, and for few EEG channels on a GPU.
         prefers_separate_layers = use_separate_input_layers(x)
-        if (needs_custom_ops and forbids_custom_ops) or prefers_separate_layers:
+        if prefers_separate_layers or (forbids_custom_ops and uses_batch_statistics(self.norm)):
             x = self.temporal(F.pad(x, self.padding)[:, None])  # (batch, filter, channel, step)
             x = self.norm(x)
             return self.spatial(x)[:, :, 0]
