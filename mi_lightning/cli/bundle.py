@@ -92,5 +92,6 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
     if different:
         raise RunError(
             "The data or the predictions differ from the bundle's original runs. The table above "
-            f"shows what differs. These runs of yours do not match: {format_list(different)}"
+            "shows what differs. Your runs do not match these original runs: "
+            f"{format_list(different)}"
         )

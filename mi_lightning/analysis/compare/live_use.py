@@ -10,7 +10,7 @@ _MEANING_BY_SETTING = {
     "threshold": "the probability that a class must reach to become a command",
     "dwell": "the seconds for which it must stay there",
     "refractory": "the seconds of pause after a command",
-    "smoothing": "the seconds over which probabilities are averaged",
+    "smoothing": "the time constant for smoothing the probabilities, in seconds",
     "step": "the seconds between two decisions",
 }
 
