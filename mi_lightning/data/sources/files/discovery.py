@@ -320,7 +320,8 @@ def _ids_from_folders(
 
     A folder such as `day2` is a session, and one such as `run1` is a run. Folders such as `data`,
     or named after a class, are skipped. The remaining folders are the subject and then the session,
-    as in `ann/monday/a.edf`.
+    as in `ann/monday/a.edf`. If `user_ids` or a BIDS name already gives the subject, the first
+    remaining folder is the session.
 
     Args:
         names: Each file's path, relative to `data.path`.

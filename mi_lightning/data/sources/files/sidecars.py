@@ -223,7 +223,7 @@ def _apply_label_sidecar(
         is_array_file: Whether the recording's file is a file of named arrays, such as MAT or NPZ.
     """
     is_continuous = content.signal.ndim == 2
-    # A table that is named `events` always replaces the recording's own markers.
+    # A table that is named `events` always replaces a continuous recording's own markers.
     if is_continuous and role == "events":
         content.markers = read_events(path, content, config)
         return
