@@ -80,7 +80,10 @@ class Decoder:
 
     @property
     def rest(self) -> str | None:
-        """The name of the class that means "no imagery" (`data.rest` in training), or None."""
+        """The name of the class that means "no imagery" (`data.rest` in training), or None.
+
+        This class is never sent as a command.
+        """
         return self.about["data"].get("rest")
 
     @property

@@ -63,14 +63,17 @@ class Chance:
         return sentences
 
     def constant_predictor(self, name: str) -> str:
-        """Return a warning on the subjects for whom the run `name` predicted only one class."""
+        """Return a warning on the subjects for whom a model predicted only one class.
+
+        `name` is the name of a run, or of a compared method, which may combine several runs.
+        """
         only_class_by_subject = self.constant
         subjects = format_list(only_class_by_subject, 10)
         noun = "subject" if len(only_class_by_subject) == 1 else "subjects"
         classes = " or ".join(f"'{c}'" for c in natural_order(only_class_by_subject.values()))
         return (
-            f"The run '{name}' is a constant predictor for {noun} {subjects}: with at least one "
-            f"seed, it gave the same answer ({classes}) for all of a subject's test trials."
+            f"The model of '{name}' is a constant predictor for {noun} {subjects}: with at least "
+            f"one seed, it gave the same answer ({classes}) for all of a subject's test trials."
         )
 
 

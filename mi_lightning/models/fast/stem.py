@@ -42,8 +42,9 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
 
     A `Stem` is a temporal convolution, a batch norm and a spatial convolution, in that order.
 
-    Normally the filtering uses an FFT. If only torch's standard operations are allowed, as during
-    export, it uses `F.conv1d`. The batch norm must then use its running statistics (eval mode).
+    Normally the filtering uses an FFT. While torch compiles or exports the network, and with
+    `layers=literal`, only torch's standard operations are allowed, so it uses `F.conv1d`. The batch
+    norm must then use its running statistics (eval mode).
 
     Args:
         stem: The `Stem` whose weights are used.
