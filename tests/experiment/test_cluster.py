@@ -145,8 +145,8 @@ def test_srun_may_not_start_copies_but_a_job_of_several_tasks_may_run_it_once(ti
     assert not (tmp_path / "runs").exists()
 
     script = (
-        "from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks\n"
-        "run_once_for_all_ranks(lambda: print(1))"
+        "from mi_lightning.experiment.launchers.torchrun import run_in_main_process\n"
+        "run_in_main_process(lambda: print(1))"
     )
     once = shlex.join([sys.executable, "-c", script])
     job = ["sbatch", "--ntasks=2", "--output=out", f"--wrap={once}; srun -n1 {once}; touch ended"]

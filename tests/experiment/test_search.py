@@ -239,7 +239,7 @@ def test_an_ablation_is_a_run_for_each_row(tiny, capsys):
         ("sweep.space={model.dropout:{low:0,high:2}}", "below 1"),
         ("sweep.space={protocol.seed:[1,2]}", "cannot vary protocol.seed"),
         (f"{RATES} sweep.sampler=grid", "needs a list or a step"),
-        (f"{RATES} launcher=slurm sweep.storage=sqlite:///x.db", "journal.*PostgreSQL"),
+        (f"{RATES} launcher=slurm sweep.storage=sqlite:///x.db", "log file.*PostgreSQL"),
     ],
 )
 def test_a_bad_search_is_refused_before_it_starts(tiny, overrides, message):

@@ -258,7 +258,7 @@ class ArrayRecording:
         """Return a list with the one variable whose values look like labels, or [] if unclear.
 
         If several variables look like labels, the user's class codes decide. For example, with
-        `data.events={left:7,right:8}`, the variable that contains a 7 or an 8 is chosen.
+        `'data.events={left:7,right:8}'`, the variable that contains a 7 or an 8 is chosen.
         """
         codes_in_config = set(self.config.markers)  # This is {"7", "8"} in the example.
         look_like_labels = [
