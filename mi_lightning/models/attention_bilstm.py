@@ -57,9 +57,9 @@ class AttentionBiLSTM(Network):
     ) -> None:
         super().__init__()
         require_length(n_times, frame)
-        self.samples_per_frame = frame
+        self.frame = frame
         self.hidden = hidden
-        self.n_leftover_samples = n_times % frame  # These do not fill a frame.
+        self.unused = n_times % frame  # the number of samples that do not fill a frame
         self.lstm = Recurrent(n_chans * frame, hidden, lstm_layers, bidirectional)
         self.n_features = self.lstm.width
         self.attention = None
@@ -74,8 +74,9 @@ class AttentionBiLSTM(Network):
         one frame of all channels.
         """
         batch, n_chans, _ = x.shape
-        whole_frames = x[:, :, self.n_leftover_samples :]  # Drop what does not fill a frame.
-        frames = whole_frames.reshape(batch, n_chans, -1, self.samples_per_frame)
+        samples_per_frame, n_leftover_samples = self.frame, self.unused
+        whole_frames = x[:, :, n_leftover_samples:]  # Drop what does not fill a frame.
+        frames = whole_frames.reshape(batch, n_chans, -1, samples_per_frame)
         states = self.lstm(frames.transpose(1, 2).flatten(2))  # (batch, steps, width)
         if self.attention is None:
             return final_state(states, self.hidden)

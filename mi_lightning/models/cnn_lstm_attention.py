@@ -112,7 +112,7 @@ class CNNLSTMAttention(Network):
                 "Set model.depth to 1 or more."
             )
         _check_placement(placement, has_self_attention, lstm_layers)
-        self.averages_steps = attention == "self"
+        self.is_mean = attention == "self"  # whether to average over time
         self.hidden = hidden if lstm_layers else None
 
         stem = ElectrodeAttentionStem if electrode_attention else Stem
@@ -197,7 +197,7 @@ class CNNLSTMAttention(Network):
         states = self.sequence(self.front(x).transpose(1, 2))  # (batch, time step, feature)
         if self.pool is not None:
             return self.dense(self.pool(states))
-        if self.averages_steps:
+        if self.is_mean:  # the mean over the time steps
             return self.dense(states.mean(1))
         if self.hidden:
             return self.dense(final_state(states, self.hidden))

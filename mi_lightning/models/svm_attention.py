@@ -91,11 +91,10 @@ class SVMAttention(Network):
                 f"model.widths lists {len(widths)} layers, but model.layers is {layers}. "
                 f"List one width for each layer, or set model.layers={len(widths)}."
             )
-        self.lstm_units = hidden
-        self.has_lstm = lstm_layers > 0
+        self.hidden = hidden
         self.margin_weight = margin_weight
         self.margin_c = margin_c
-        self.averages_steps = depth > 0 or attention == "multihead"
+        self.is_mean = depth > 0 or attention == "multihead"  # whether to average over time
 
         widths = widths or _default_widths(n_chans, layers, as_image=electrode_kernel is not None)
         self.cnn = _CNN(n_chans, widths, kernel, electrode_kernel, dropout)
@@ -131,10 +130,11 @@ class SVMAttention(Network):
         states = self.sequence(self.cnn(x).transpose(1, 2))  # (batch, time step, feature)
         if self.attention is not None:
             return self.attention(states)
-        if self.averages_steps:
+        if self.is_mean:  # the mean over the time steps
             return states.mean(1)
-        if self.has_lstm:
-            return final_state(states, self.lstm_units)
+        has_lstm = len(self.sequence) > 0
+        if has_lstm:
+            return final_state(states, self.hidden)
         return states.flatten(1)
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:

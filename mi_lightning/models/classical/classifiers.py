@@ -214,3 +214,7 @@ CLASSIFIER_KINDS: dict[str, type[FittedClassifier]] = {
     "linear_svm": LinearSvm,
     "forest": Forest,
 }
+
+
+# A `Classifier` that an earlier release pickled refers to the class by this name.
+Linear = LinearClassifier

@@ -167,3 +167,7 @@ def _float_arrays(value: Any) -> Iterator[np.ndarray]:
     elif isinstance(value, list):
         for item in value:
             yield from _float_arrays(item)
+
+
+# A `Classifier` that an earlier release pickled refers to the class by this name.
+Classical = FittedClassicalModel

@@ -39,6 +39,8 @@ class ConvFrontEnd(nn.Module):
             of the first two blocks.
     """
 
+    blocks = 2  # A network that an earlier release pickled has two blocks, and does not say so.
+
     def __init__(
         self,
         n_chans: int,
@@ -96,7 +98,8 @@ class ConvFrontEnd(nn.Module):
             return maps.contiguous()
         maps = self.pointwise(self.conv(maps))  # block 2: convolutions
         maps = self.second(maps)  # block 2: batch norm, ELU, pooling
-        maps = self.further(maps)  # blocks 3 and later, if there are any
+        if self.blocks > 2:
+            maps = self.further(maps)
         return self.last_dropout(maps.contiguous())
 
     def steps(self, n_times: int) -> int:
@@ -139,3 +142,7 @@ def _later_block(
     conv = Conv(width, width, kernel, padding, groups=width if separable else 1, bias=False)
     pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
     return conv, pointwise, NormPool(width, pool)
+
+
+# A `Classifier` that an earlier release pickled refers to the class by this name.
+Front = ConvFrontEnd

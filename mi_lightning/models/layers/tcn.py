@@ -57,3 +57,7 @@ class _CausalBlock(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """Map (batch, input features, time steps) to (batch, output features, time steps)."""
         return F.elu(self.layers(x) + self.skip(x))
+
+
+# A `Classifier` that an earlier release pickled refers to the class by this name.
+_Block = _CausalBlock

@@ -112,3 +112,7 @@ def transformer_encoder(
         layers.append(Residual(attention, width, dropout, norm_first))
         layers.append(Residual(feed_forward, width, dropout, norm_first))
     return layers
+
+
+# A `Classifier` that an earlier release pickled refers to the class by this name.
+Positions = PositionalEncoding
