@@ -57,7 +57,10 @@ def check_and_add_defaults(config: Config, is_old_format: bool = False) -> Confi
 def _check_builtin_keys(
     registry: Registry, name: str, arguments: Arguments, key_prefix: str
 ) -> Arguments:
-    """Raise a UserError for an unknown built-in class or argument, and else return `arguments`."""
+    """Check the class `name` and its `arguments`, and return the arguments unchanged.
+
+    Only the classes that come with mi-lightning are checked. An unknown name raises a UserError.
+    """
     registry.check_builtin_keys(name, arguments, key_prefix)
     return arguments
 
@@ -69,8 +72,8 @@ def _with_defaults(
 
     `key_prefix` is where the arguments are in the config, such as "model", for error messages.
     """
-    # This shortcut saves the slow import of torch. Even a run without a neural network would need
-    # that import, because the default config switches an augmentation on.
+    # `registry.complete` imports torch, which is slow. The default config has an augmentation, so
+    # without this shortcut even a run with no neural network would import torch.
     is_builtin_augmentation = registry is AUGMENTATIONS and name in registry
     if is_builtin_augmentation:
         defaults = builtin_classes("augmentation")[name].defaults  # read from the source code
@@ -91,6 +94,7 @@ def _drop_inherited_defaults(
     """Remove a base class's default values from the `arguments` of the Python class `name`.
 
     Earlier releases saved these defaults in a run's config, but never passed them to the class.
+    Passing them now could build a different object than the old run did.
 
     An argument that the user has set is always kept. `given_keys` has the full key of each such
     argument, such as "model.depth" if `key_prefix` is "model".
@@ -110,8 +114,8 @@ def complete_model(
         model: The model's `name` and arguments, after `resolve_model` has replaced a preset such as
             `eegnet_pool8` with its class and values. Each member of an ensemble is completed in
             turn.
-        update_arguments: Returns a class's new arguments. The default function checks them and
-            adds their defaults.
+        update_arguments: The function that is applied to the arguments of each model. By default,
+            it checks them and adds their defaults.
         key_prefix: Where these settings are in the config, for error messages.
     """
     if model["name"] == "ensemble":
@@ -122,7 +126,7 @@ def complete_model(
         return model | {"members": members}
     class_name, arguments = class_and_arguments(model)
     new_arguments = update_arguments(registry_of(model), class_name, arguments, key_prefix)
-    # These two keys say which model this is. They are not arguments of its class.
+    # These are no arguments of the class. `KIND_KEY` marks a user's model as an estimator.
     name_and_kind = {key: model[key] for key in ("name", KIND_KEY) if key in model}
     return name_and_kind | new_arguments
 

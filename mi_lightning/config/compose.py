@@ -181,10 +181,10 @@ def assemble(sources: Sequence[SettingsSource], may_import: bool = False) -> Con
     """
     recipes = _read_chosen_recipes(sources)  # the named settings that `experiment=NAME` brings
     all_sources = _order_by_priority(recipes, sources)
-    _refuse_too_many_references(all_sources)
-    default_values = _load_chosen_presets(all_sources)
+    _refuse_too_many_references(all_sources)  # values such as `${optim.lr}`
+    default_values = _load_chosen_presets(all_sources)  # those of the chosen model, data, and so on
     values, given_keys = _overwrite_defaults(default_values, all_sources)
-    _apply_earliest_tmin(values, all_sources)
+    _apply_earliest_tmin(values, all_sources)  # This may increase `data.tmin`.
     model = resolve_model(values["model"])
     if may_import:
         model = mark_estimators(model)
@@ -218,7 +218,7 @@ def _groups_replaced_by_user(
     return [
         group
         for group in _group_names(all_sources)
-        if _first_source_that_counts(all_sources, group) >= first_user_index
+        if _index_of_last_reset(all_sources, group) >= first_user_index
     ]
 
 
@@ -294,7 +294,7 @@ def _overwrite_defaults(
         set if it comes only from `conf/config.yaml` or from a config that a run saved.
     """
     first_index_by_group = {
-        group: _first_source_that_counts(all_sources, group) for group in _group_names(all_sources)
+        group: _index_of_last_reset(all_sources, group) for group in _group_names(all_sources)
     }
     given_keys = set()
     try:
@@ -319,12 +319,13 @@ def _overwrite_defaults(
 def _apply_earliest_tmin(values: dict[str, Any], all_sources: Sequence[SettingsSource]) -> None:
     """Increase `data.tmin` in the config `values` to `earliest_tmin`, if it is lower than that.
 
-    The key `earliest_tmin` lets a YAML file delay the start of the trials for every data set. A
-    `data.tmin` in that file would be lost as soon as the user chose a data set, as in `data=bci2a`.
+    The key `earliest_tmin` lets a YAML file delay the start of the trials for every data set. The
+    file cannot use `data.tmin` for this, because a later choice such as `data=bci2a` resets all
+    `data.*` values.
 
     Nothing changes if a file or an override in `all_sources` sets `data.tmin` for the chosen data.
     """
-    sources_since_data_choice = all_sources[_first_source_that_counts(all_sources, "data") :]
+    sources_since_data_choice = all_sources[_index_of_last_reset(all_sources, "data") :]
     if any("data.tmin" in source.values for source in sources_since_data_choice):
         return
     earliest, tmin = values["earliest_tmin"], values["data"].get("tmin", 0)
@@ -359,8 +360,8 @@ def _read_chosen_recipes(sources: Sequence[SettingsSource], depth: int = 0) -> l
     name = _last_choice(sources, "experiment")
     is_new_config = depth == 0 and not any(source.is_saved_config for source in sources)
     if name is None and is_new_config and _last_choice(sources, "pretrain") == "starter":
-        # The starter is the trained decoder that comes with mi-lightning. It needs the model and
-        # the preprocessing of this recipe.
+        # `pretrain=starter` loads the trained decoder that comes with mi-lightning. That decoder
+        # needs the model and the preprocessing of the recipe "imagery".
         name = "imagery"
     if name in (None, "none"):
         return []
@@ -389,11 +390,11 @@ def _last_choice(sources: Sequence[SettingsSource], group: str) -> Any:
     return None
 
 
-def _first_source_that_counts(all_sources: Sequence[SettingsSource], group: str) -> int:
-    """Return the index of the first source of settings whose values for `group` are still used.
+def _index_of_last_reset(all_sources: Sequence[SettingsSource], group: str) -> int:
+    """Return the index of the last source of settings that resets `group`, or 0 if none does.
 
-    Choosing a model discards the `model.*` values of all earlier sources. The same holds for the
-    other parts (groups) of the config, such as "data". With these sources, the result is 2:
+    Choosing a model resets the group "model": it discards the `model.*` values of all earlier
+    sources. The same holds for other groups, such as "data". With these sources, the result is 2:
 
         0. the built-in defaults: `model=eegnet`
         1. a user's file:         `model.dropout=0.4`, which is discarded
@@ -401,8 +402,9 @@ def _first_source_that_counts(all_sources: Sequence[SettingsSource], group: str)
 
     There are two exceptions, in which a choice discards nothing:
 
-    - A file chooses again what was already chosen.
-    - The default trainer is replaced, so that `trainer=ddp` keeps an earlier `trainer.max_epochs`.
+    - A file repeats the previous choice.
+    - It is the first choice of a trainer after the built-in defaults. So `trainer=ddp` keeps an
+      earlier `trainer.max_epochs`.
     """
     first_index = 0
     previous_choice = None
@@ -412,7 +414,8 @@ def _first_source_that_counts(all_sources: Sequence[SettingsSource], group: str)
         choice = source.choices[group]
         is_command_line = source is all_sources[-1]
         is_repeated_by_file = choice == previous_choice and not is_command_line
-        had_default_choice = all(group not in earlier.choices for earlier in all_sources[1:index])
+        earlier_sources = all_sources[1:index]  # Source 0 holds the built-in defaults.
+        had_default_choice = all(group not in earlier.choices for earlier in earlier_sources)
         replaces_default_trainer = group == "trainer" and had_default_choice
         if not is_repeated_by_file and not replaces_default_trainer:
             first_index = index
@@ -495,22 +498,28 @@ def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
 def _load_preset(group: str, name: str, all_sources: Sequence[SettingsSource]) -> dict[str, Any]:
     """Return the default values of a choice, such as `name="eegnet"` in `group="model"`.
 
-    `all_sources` has the settings from each file and from the command line. If one of these files
-    is a config that an earlier run saved, it may already contain all the values.
+    A choice is one of three things: part of mi-lightning, the import path of a Python class, or a
+    file that the user wrote, such as `conf/model/mine.yaml` for `model=mine`.
+
+    The result is empty if the choice is such a file, but the user's settings (`all_sources`)
+    already define it. For example, a config that an earlier run saved lists every value. The file
+    is then not read, because it may have been changed or removed since that run.
     """
-    if not _is_defined_in_settings(group, name, all_sources):
+    if _is_defined_in_settings(group, name, all_sources):
+        is_file_in_conf_folder = name not in builtin_choices(group) and not is_import_path(name)
+        if is_file_in_conf_folder:
+            return {}
+    else:
+        # If the user's file has the name of a built-in choice, the built-in choice wins.
         warn_if_user_file_is_ignored(group, name)
-        return preset(group, name)
-    is_user_file = name not in builtin_choices(group) and not is_import_path(name)
-    if is_user_file:  # The user may have changed or removed it since that run, so it is not read.
-        return {}
     return preset(group, name)
 
 
 def _is_defined_in_settings(group: str, name: str, all_sources: Sequence[SettingsSource]) -> bool:
-    """Return whether the settings that chose `group=name` also define what `name` means.
+    """Return whether a choice such as `augment=mine` (`group=name`) needs no YAML file of its own.
 
-    Normally `augment=mine` needs the file `conf/augment/mine.yaml`. It does not in two cases:
+    Normally that choice needs the file `conf/augment/mine.yaml`. It does not if the settings that
+    make the choice also define it. There are two such cases:
 
     - The settings are a config that a run saved, which lists every value.
     - The settings give the Python class themselves, as in `augment.mine._target_=my.Noise`. The
@@ -536,10 +545,11 @@ def _report_unused_network_settings(
         if choice not in ([], None, "none"):
             used_groups.add(group)
     if any(config.has_zero_calibration_trials for config in configs):
-        # In this one case, a classical model does use `pretrain`. It gets no training trials from
-        # the tested person, so it trains on the pre-training data instead.
+        # With `protocol.calibration_trials=0`, a classical model does use `pretrain`. It gets no
+        # trials from the tested person, so it trains on the pre-training data instead.
         used_groups.discard("pretrain")
     network_groups = [group for group in NETWORK_GROUPS if group in used_groups]
+    # A search that tries several models is skipped, because one of them may be a network.
     classical_models = dict.fromkeys(
         config.defaults["model"]
         for config in configs

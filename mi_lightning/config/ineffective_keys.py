@@ -72,10 +72,9 @@ def _notes_on_calibration_trials(config: Config) -> list[str]:
     trains_on_tested_person = config.protocol.calibration_trials > 0
     if config.pretrain and not config.has_network and trains_on_tested_person:
         return [
-            "A classical model cannot be fine-tuned, so it ignores pretrain. It trains only on "
-            "the calibration trials of the person that it is later tested on. If you set "
-            "protocol.calibration_trials=0, it gets none of those trials, and trains on the "
-            "pre-training data instead."
+            "A classical model cannot be fine-tuned, so it trains on only one set of trials. Here "
+            "these are the calibration trials of the tested person, so pretrain has no effect. To "
+            "train on the pre-training data instead, set protocol.calibration_trials=0."
         ]
     has_test_trials = config.protocol.name != "final"
     if config.pretrain and config.pretrain.name == "pooled" and has_test_trials:
@@ -150,8 +149,9 @@ def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
 
 def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
     """Yield the config keys that only a neural network uses, for a model such as CSP with LDA."""
-    yield _IneffectiveKey("layers", "has no effect on a classical model")
-    yield _IneffectiveKey("compile", "has no effect on a classical model")
+    only_for_networks = "is a setting for neural networks, so it has no effect on a classical model"
+    yield _IneffectiveKey("layers", only_for_networks)
+    yield _IneffectiveKey("compile", only_for_networks)
     if config.sweep:
         for key in config.sweep.space:
             if key.startswith(("optim.", "trainer.")):
@@ -208,9 +208,9 @@ def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
     elif isinstance(strategy, dict) and "timeout" in strategy:
         yield _IneffectiveKey(
             "trainer.strategy",
-            "has a timeout, which is ignored because mi-lightning connects the training processes "
-            "itself. To set how many minutes one process (rank) waits for the others, use the "
-            "environment variable MI_LIGHTNING_RANK_MINUTES",
+            "has a timeout, which is ignored because mi-lightning uses its own. To set how many "
+            "minutes one training process waits for the others, use the environment variable "
+            "MI_LIGHTNING_RANK_MINUTES",
         )
     if getattr(config.trainer, "fast_dev_run", False):
         yield _IneffectiveKey(
@@ -226,6 +226,7 @@ def _schedule_keys(config: Config) -> Iterator[_IneffectiveKey]:
     has_own_scheduler = bool(optim.scheduler)  # A user's class then replaces `optim.schedule`.
     if optim.schedule in ("constant", "cosine") and not has_own_scheduler:
         yield _IneffectiveKey("optim.period", explanation, caused_by=("optim.schedule",))
+    # Pre-training always uses a cosine schedule, which needs `optim.min_lr`.
     runs_pretraining = hasattr(config.pretrain, "epochs")
     if optim.schedule == "constant" and not runs_pretraining:
         yield _IneffectiveKey("optim.min_lr", explanation, caused_by=("optim.schedule",))
@@ -271,7 +272,7 @@ def _min_epochs_keys(config: Config, keeps_best_epoch: bool) -> Iterator[_Ineffe
     """Yield `optim.min_epochs` and `trainer.min_epochs`, if they will not work as a user expects.
 
     Both keys delay early stopping. Only `optim.min_epochs` also prevents an earlier epoch from
-    being kept as the best one.
+    being kept as the best one. The caller shows a note only for a key that the user has set.
     """
     trainer = config.trainer
     optim_min_epochs = config.optim.min_epochs or 0
@@ -280,8 +281,9 @@ def _min_epochs_keys(config: Config, keeps_best_epoch: bool) -> Iterator[_Ineffe
     if not keeps_best_epoch and not may_stop_early:
         yield _IneffectiveKey(
             "optim.min_epochs",
-            "has no effect, because, with these settings, training neither chooses its best "
-            "epoch on validation trials nor stops early",
+            "has no effect, because this run does not stop early and does not look for its best "
+            "epoch. To look for it, a run needs protocol.val_fraction above 0, an optim.select "
+            "other than last, and neither optim.average nor optim.snapshots",
             caused_by=("optim.select", "optim.average", "optim.snapshots"),
         )
     elif optim_min_epochs > trainer.max_epochs:
@@ -294,7 +296,7 @@ def _min_epochs_keys(config: Config, keeps_best_epoch: bool) -> Iterator[_Ineffe
     if keeps_best_epoch and trainer_min_epochs > optim_min_epochs:
         yield _IneffectiveKey(
             "trainer.min_epochs",
-            "only delays early stopping, so an earlier epoch may still be kept as the best. A "
-            f"similar key under optim prevents that too: set optim.min_epochs={trainer_min_epochs}",
+            "only delays early stopping, so an earlier epoch may still be kept as the best. To "
+            f"prevent this, set optim.min_epochs={trainer_min_epochs}",
             caused_by=("optim.min_epochs",),
         )

@@ -41,8 +41,8 @@ def paths_for_key(key: str, config: DictConfig) -> list[str]:
     if group == "preprocess":
         return [_step_path(key, config)]
     if group in ("objective", "augment"):
-        # The user may type the import path of their own class, such as `my.Clip`, inside a key.
-        # The config stores the settings of that class under the short name `clip`.
+        # A key may name a user's class by module and class, as in `augment.my.Clip.limit`. The
+        # config stores that value as `augment.clip.limit`.
         chosen_classes = list(config.defaults[group])  # As in Hydra, `defaults` lists the choices.
         rest = _shorten_import_path(rest, chosen_classes)
         class_name = rest.partition(".")[0]
@@ -103,7 +103,11 @@ def _step_path(key: str, config: DictConfig) -> str:
 
 
 def _shorten_import_path(key: str, class_names: list[str]) -> str:
-    """Turn a key such as `my.Clip.share` into `clip.share`, if `my.Clip` is in `class_names`."""
+    """Replace the module and class at the start of `key` by the class's short name.
+
+    For example, `my.Clip.limit` is the argument `limit` of the class `Clip` in `my.py`. It becomes
+    `clip.limit`, if "my.Clip" is in `class_names`.
+    """
     for path in filter(is_import_path, class_names):
         if key.startswith(f"{path}."):
             key = short_name(path) + key.removeprefix(path)
@@ -122,7 +126,8 @@ def _require_switched_on(key: str, name: str, config: DictConfig) -> None:
     if name not in choices(group):
         valid_names = dict.fromkeys([*config[group], *choices(group)])
         raise UserError(f"Unknown key '{key}'. {suggestion(name, valid_names)}")
+    kind = "loss term" if group == "objective" else "augmentation"
     raise UserError(
-        f"{key} has no effect, because {name} is not switched on. To switch it on, add "
+        f"{key} has no effect, because the {kind} {name} is not switched on. To switch it on, add "
         f"'{group}=[{name}]'."
     )

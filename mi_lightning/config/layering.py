@@ -62,8 +62,8 @@ def read_settings_source(path: Path) -> SettingsSource:
     settings = read_yaml(path)
     if not settings:
         log.warning(f"{path} contains no settings, so it has no effect.")
-    # A hyperparameter search saves its best settings as best.yaml, with its own name under
-    # `chosen_by`. In format 1 that name is missing, so the name of the search's folder is used.
+    # A hyperparameter search saves its best settings as best.yaml, with the search's name under
+    # `chosen_by`. Old files (`format_version: 1`) lack that name, so the folder's name is used.
     if path.name == "best.yaml" and settings.get("format_version") == 1:
         search_name = path.absolute().parent.name
         settings["chosen_by"] = {"search": search_name}
@@ -84,7 +84,8 @@ def make_settings_source(settings: dict[str, Any]) -> SettingsSource:
     """Separate settings into choices, such as which model to use, and values, such as its depth.
 
     For example, `{"model": "eegnet", "optim": {"lr": 0.1}}` has the choices `{"model": "eegnet"}`
-    and the values `{"optim.lr": 0.1}`. The entries of Hydra's `defaults:` are choices too.
+    and the values `{"optim.lr": 0.1}`. A file may also put its choices under the key
+    `defaults`, as in `defaults: {model: eegnet}`.
 
     Args:
         settings: The content of a YAML file, or the parsed overrides of a command line.
@@ -95,7 +96,7 @@ def make_settings_source(settings: dict[str, Any]) -> SettingsSource:
     for key, value in settings.items():
         offers_choices = key in groups()  # This is true for "model", and false for "seeds".
         if not offers_choices or isinstance(value, dict):
-            values |= _flatten(str(key), value)
+            values |= _flatten(str(key), value)  # as for `seeds: [0]` or `optim: {lr: 0.1}`
             if key in ("objective", "augment") and key not in choices:
                 # Setting the values of `augment: {noise: {...}}` also switches `noise` on.
                 choices[key] = list(value.keys())

@@ -93,16 +93,20 @@ class LoadedCodeHasher:
             global_values = value.__globals__ if isinstance(value, FunctionType) else {}
             module = str(global_values.get("__name__", value.__module__))
             if not self.is_user_module(module):
-                # A library's decorator may wrap a function of the user's.
-                return [module, value.__name__, self.digest(vars(value).get("__wrapped__"))]
+                # Library code counts only by its name. But if it is a decorator's wrapper, the
+                # function inside may be the user's, so that function is hashed too.
+                wrapped_function = vars(value).get("__wrapped__")
+                return [module, value.__name__, self.digest(wrapped_function)]
             self.user_modules.add(module)
         return [self.digest(part) for part in self._parts(value)]
 
     def _digests_of_set_items(self, items: set[Any] | frozenset[Any]) -> list[str]:
         """Return the sorted digests of a set's items, which are the same in every process."""
-        # The digest of an enum member depends on which member of its enum is hashed first, and a
-        # set's order differs between processes. So the items' classes are hashed first. That
-        # hashes all enum members in a fixed order, and the last line reuses those digests.
+        # This loop matters for a set of enum members, such as {Hand.LEFT, Hand.RIGHT}.
+        # A member refers to its class, and the class refers back to all its members. `digest` cuts
+        # such a cycle at the object where it started, and remembers the results. So starting at
+        # LEFT gives other digests than starting at RIGHT, and a set's order differs between
+        # processes. Hashing the class first makes the cycle always start at the same object.
         for item_type in sorted({type(item) for item in items}, key=repr):
             self.digest(item_type)
         return sorted(map(self.digest, items))

@@ -125,7 +125,7 @@ def registry_of(model: Model) -> Registry:
 
 
 def is_network(model: Model) -> bool:
-    """Return whether `model` is a neural network. It must not be an ensemble of several models."""
+    """Return whether `model` is a neural network. Call it only for one model, not an ensemble."""
     return registry_of(model) is NETWORKS
 
 
@@ -157,8 +157,9 @@ def _is_estimator_path(path: str) -> bool:
     target = getattr(module, name, None)
     if not isinstance(target, type) and (hasattr(target, "fit") or hasattr(target, "forward")):
         raise UserError(
-            f"{path} is an already built model, but each fold needs a new one. Set model to the "
-            "import path of its class, or of a function that returns a new estimator."
+            f"The Python variable {path} holds an already built model, but each fold needs a new "
+            "one. Set model to the import path of its class, or of a function that returns a new "
+            "estimator."
         )
     if not _can_be_model(target):
         candidates = [key for key, value in vars(module).items() if _can_be_model(value)]

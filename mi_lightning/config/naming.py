@@ -51,9 +51,10 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
     """Return the settings that define how a decoder is made, as a flat dict of strings.
 
     An example is `{"model": "eegnet", "augment": "sr", "optim.lr": "0.001", ...}`.
-    The keys that are most useful in a name come first. For a hyperparameter search, the entry
-    "sweep.space" names the searched keys. These keys have no entries of their own, except for
-    "model" and those in `DATA_OR_MACHINE_KEYS`.
+    The keys that are most useful in a name come first.
+
+    A key that a hyperparameter search varies has no fixed value, so it is normally left out.
+    `_chosen_names` lists such keys in the entry "sweep.space" instead.
 
     Args:
         settings: A config as nested dicts.
@@ -66,7 +67,7 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
     searched_keys = _search_space(settings)  # These have no fixed value.
     keys_outside_method = (*CALIBRATION_KEYS, "sweep.storage")
     for key in (*searched_keys, *keys_outside_method):
-        if key != "model":  # Every name needs the model.
+        if key != "model":  # Every name needs the model, even if a search varies it.
             flat.pop(key, None)
     # Keys that often come with the data set or the machine, such as `data.tmin`, go last.
     for key in DATA_OR_MACHINE_KEYS:
@@ -88,11 +89,12 @@ def _chosen_names(settings: dict[str, Any], groups: list[str]) -> FlatSettings:
         settings: A config as nested dicts.
         groups: The top-level keys of the config to include, such as "augment" and "optim".
     """
-    name_by_group = settings["defaults"]  # As in Hydra, this key records what was chosen.
+    name_by_group = settings["defaults"]  # the choices, such as {"model": "eegnet", ...}
     searched_keys = sorted(_search_space(settings))
     flat = {"model": _as_text(name_by_group["model"]), _TUNED: _as_text(bool(searched_keys))}
     for group in groups:
-        # A name such as `trainer=ddp` is only a shorthand for values such as `trainer.devices=2`.
+        # The trainer's name is skipped, because it adds nothing to the trainer's values. For
+        # example, `trainer=ddp` only sets values such as `trainer.devices=2`.
         if group == "trainer" or group not in name_by_group:
             continue
         name = name_by_group[group]
@@ -139,7 +141,8 @@ def method_names(methods: Sequence[FlatSettings], given_names: Sequence[str | No
     """
     models_differ = len({method["model"] for method in methods}) > 1
     only_some_are_tuned = len({method[_TUNED] for method in methods}) > 1
-    # Settings must be shown only to tell apart methods whose names would start the same.
+    # A name starts with the given name, or else with the model. Only methods with the same start
+    # need settings in their names. The tags keep a given name "eegnet" apart from that model.
     name_starts = [
         ("given name", name) if name else ("model", method["model"])
         for name, method in zip(given_names, methods, strict=True)
@@ -165,13 +168,14 @@ def _generate_name(
 
     Args:
         method: The settings of a model and its training, as a flat dict of strings.
-        words: The words that tell this method from similar ones, such as `["optim.lr=0.1"]`.
+        words: The settings in which it differs from similar methods, such as `["optim.lr=0.1"]`.
         models_differ: Whether the methods that are being compared use different models.
         only_some_are_tuned: Whether some of them, but not all, come from a hyperparameter search.
     """
     if only_some_are_tuned and method[_TUNED] == "true":  # The word "tuned" then goes first.
         words = [_TUNED, *(word for word in words if word != _TUNED)]
-    # "optim.lr=0.1" works as a name without the model, but "" and "tuned" do not.
+    # If all methods have the same model, a setting such as "optim.lr=0.1" is enough as a name.
+    # An empty name, or one that starts with "tuned", gets the model in front.
     starts_with_setting = bool(words) and words[0] != _TUNED
     needs_model = models_differ or not starts_with_setting
     if needs_model and method["model"]:
@@ -203,8 +207,8 @@ def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
 def _first_differing_key(settings: Sequence[FlatSettings]) -> str | None:
     """Return the first key whose value differs between the dicts, or None.
 
-    The values are compared as a name would show them, so long values are shortened first. A key is
-    skipped if, in every dict, it is missing or has an empty value such as `null`.
+    Long values are first shortened, as they are in a run's name. A key is skipped if, in every
+    dict, it is missing or has an empty value such as `null`.
     """
     all_keys = dict.fromkeys(key for flat in settings for key in flat)
     for key in all_keys:
@@ -218,7 +222,9 @@ def _first_differing_key(settings: Sequence[FlatSettings]) -> str | None:
 def grid_names(
     configs: Sequence[dict[str, Any]], varied_overrides: Sequence[dict[str, Any]]
 ) -> list[str]:
-    """Return a name for each of the runs that `train -m` starts, such as `eegnet data=bci2a`.
+    """Return a name, such as `eegnet data=bci2a`, for each run of a grid.
+
+    A grid has one run for each combination of values, as in `-m model=eegnet,cltnet`.
 
     A name starts with the method, which is the model with its settings. Overrides of the data,
     protocol or seeds follow if they vary.
@@ -235,8 +241,7 @@ def grid_names(
             _as_override(key, value) for key, value in overrides.items() if _is_evaluation_key(key)
         ]
         names.append(" ".join([method, *evaluation_words]))
-    # Two runs have the same name so far if they differ only in an override that does not change
-    # their method. Such overrides are now added to their names.
+    # Some runs may still share a name. Add the overrides in which those runs differ.
     varied_keys = list(varied_overrides[0])
     for same_name_indices in _indices_by_value(names).values():
         for key in varied_keys:
@@ -259,8 +264,8 @@ def _grid_method_names(
         varied_overrides: For each run, the overrides that differ between the runs, such as
             `{"model": "eegnet", "data": "bci2a"}`.
     """
-    # Keys such as `data.tmin` often come with the data set or the machine. They count as part of
-    # the method only if the user varied them.
+    # `data.tmin` may differ just because the data sets differ, and `trainer.devices` because the
+    # computers do. Such keys count as part of the method only if the user varied them.
     ignored_keys = set(DATA_OR_MACHINE_KEYS) - varied_overrides[0].keys()
     method_id_of_each_run = []
     settings_by_method_id = {}
@@ -331,8 +336,12 @@ def _drop_key_prefixes(words_of_each_name: list[list[str]]) -> list[list[str]]:
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:
     """Return the part of a run's name that a person chose, or None if all of it was generated.
 
-    For example, `pilot data=bci2a` returns `pilot`, and `eegnet optim.lr=0.1` returns None. Only
-    the words for the data, protocol and seeds are removed, so `pilot optim.lr=0.1` stays whole.
+    A name counts as generated if it has only the model, "tuned" and `key=value` words. From any
+    other name, only the words for the data, protocol and seeds are removed. For example:
+
+        eegnet optim.lr=0.1  ->  None
+        pilot data=bci2a     ->  pilot
+        pilot optim.lr=0.1   ->  pilot optim.lr=0.1
 
     Args:
         name: The run's name.
@@ -409,7 +418,8 @@ def _is_evaluation_key(key: str) -> bool:
     """
     if key == "seeds" or key in CALIBRATION_KEYS:
         return True
-    # A few data keys, such as `data.tmin` and `data.channels`, also change how the decoder is made.
+    # This list has the `data` and `protocol` keys that also change how the decoder is made, such as
+    # `data.tmin`. Its other keys, such as `trainer.devices`, are no evaluation keys either.
     if key in DATA_OR_MACHINE_KEYS:
         return False
     return key.split(".")[0] in ("data", "protocol")
@@ -471,7 +481,7 @@ def _has_name(value: Any) -> bool:
 
 
 def _as_text(value: Any) -> str:
-    """Return a value as it would be typed in an override. Both 1 and 1.0 give `1`."""
+    """Return a value as it would be typed on the command line. Both 1 and 1.0 give `1`."""
     if isinstance(value, list):
         return f"[{','.join(map(_as_text, value))}]"
     if isinstance(value, float) and value.is_integer():

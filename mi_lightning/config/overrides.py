@@ -124,7 +124,7 @@ def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
 
 def _parse_with_hydra(value: str, text: str) -> Override:
     """Parse an override's value with Hydra. `text` is the whole override, for the message."""
-    # Hydra's lexer knows only ASCII. So other letters are escaped, and restored after parsing.
+    # Hydra's parser knows only ASCII, so other letters are escaped. The caller restores them.
     ascii_value = _NON_ASCII.sub(lambda letter: f"_u{ord(letter[0]):06x}_", value)
     try:
         return OverridesParser.create().parse_override(f"key={ascii_value}")

@@ -78,14 +78,14 @@ def _glob_to_regex(glob: str) -> str:
 
 
 def _field_regex(field: str, next_token: str) -> str:
-    """Return the regular expression for a glob's field, such as `{subject}`.
+    """Return the regular expression for a field such as `{subject}` in a file name pattern.
 
-    `next_token` is the part of the glob that follows the field. If that is `*`, the field matches
-    only one word, because nothing else marks where the field ends.
+    `next_token` is the part of the pattern that follows the field. If that is `*`, the field
+    matches only one word, because nothing else marks where the field ends.
     """
     if next_token != "*":
         return "[^/]+?"
     # Just before a wildcard, only the end of a word can mark the end of the field.
     if field == "label":
-        return r"(?:[^\W\d_]+|\d+)"  # Letters or digits, so that `left01` gives `left`.
-    return r"[^\W_]+"
+        return r"(?:[^\W\d_]+|\d+)"  # only letters or only digits, so `left01` gives `left`
+    return r"[^\W_]+"  # any mix of letters and digits

@@ -52,19 +52,20 @@ class Preprocess(Section):
 
     @property
     def channels_after_conversion(self) -> list[str] | None:
-        """The channels of the electrode cap to which the cut trials are converted, or None.
+        """The channels that the trials have after the step `cap`, or None.
 
-        The step `cap` does that conversion. The result is None unless `cap` is the first step after
-        the trials are cut, which is where `with_channel_conversion` puts it.
+        That step maps the signal to another list of channels. The result is None unless `cap` is
+        the first step after the trials are cut, which is where `with_channel_conversion` puts it.
         """
         steps = self.steps_after_cutting
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
 
     def with_channel_conversion(self, channels: Sequence[str]) -> "Preprocess":
-        """Return a copy with a step that converts the signal to the electrode cap `channels`.
+        """Return a copy with a step that maps the signal to the given `channels`.
 
-        The new step, `cap`, is the first to run after the trials are cut. If a `cap` step is
-        already in that position, the new step replaces it.
+        The new step, `cap`, copies the channels that the signal has, and interpolates missing ones
+        where it can. It is the first to run after the trials are cut. If a `cap` step is already in
+        that position, the new step replaces it.
         """
         cap_step = {"name": "cap", "channels": list(channels)}
         return Preprocess(
@@ -72,10 +73,10 @@ class Preprocess(Section):
         )
 
     def without_channel_conversion(self) -> "Preprocess":
-        """Return these steps without the one that converts the signal to another electrode cap.
+        """Return these steps without the step `cap`, which maps the signal to other channels.
 
-        This undoes `with_channel_conversion`. A `cap` step at another position than the one that
-        `with_channel_conversion` uses is kept.
+        This undoes `with_channel_conversion`. So `cap` is left out only if it is the first step
+        after the trials are cut.
         """
         if not self.channels_after_conversion:
             return self

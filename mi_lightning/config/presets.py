@@ -149,7 +149,8 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
         return {"name": name}
     if group == "preprocess":
         return {"steps": [{"name": name}]}
-    # For a built-in objective or augmentation, a key such as `augment.noise` already says that.
+    # A built-in objective or augmentation is identified by its key, such as `augment.noise`.
+    # A user's class needs its import path, which is stored under `_target_`.
     return {} if is_builtin_class else {"_target_": name}
 
 
@@ -169,7 +170,7 @@ def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
         )
     inherited = preset(group, str(parent), depth + 1)
     if group in ("objective", "augment"):
-        # The settings from `mine.yaml` are stored under `augment.mine`. No Python class is called
-        # "mine", so `_target_` must say that the class is that of the parent.
+        # The file's name normally says which Python class to build, but no class is called "mine".
+        # So the key `_target_`, which names the class to build, is set to the parent.
         inherited = {"_target_": str(parent)} | inherited
     return inherited | values

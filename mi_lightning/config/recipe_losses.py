@@ -32,7 +32,7 @@ def describe_lost_settings(
         values: The merged config, as nested dicts.
         given_keys: The keys that were set after that argument, which are therefore not lost.
     """
-    choice = values["defaults"][group]  # what the later argument chose, such as ["live"]
+    choice = values["defaults"][group]  # "defaults" holds the final choices, such as ["live"].
     # A user who switches a group off expects to lose its settings.
     if group in _GROUPS_WITHOUT_NOTE or choice in ([], "none"):
         return []
@@ -50,14 +50,15 @@ def describe_lost_settings(
         return []
     shown_choice = choice[0] if group in MULTI_CHOICE_GROUPS and len(choice) == 1 else choice
     note = (
-        f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings (the "
-        "recipe is the set of settings that experiment=NAME loads). So the run does not use "
-        f"these: {format_list(lost)}."
+        f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings, and "
+        "starts again from the default values. (The recipe is the set of settings that "
+        "experiment=NAME loads.) So the run loses these choices or values of the recipe: "
+        f"{format_list(lost)}."
     )
     if group == "preprocess" and "live" in choice:
         note += (
-            " To keep the recipe's steps and only make their filters causal, use "
-            "preprocess.causal=true instead."
+            " To keep the recipe's preprocessing steps and only make their filters causal, use "
+            "preprocess.causal=true instead of choosing live."
         )
     return [note]
 

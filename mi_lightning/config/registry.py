@@ -103,10 +103,11 @@ class Registry:
 
         `key_prefix` is where the arguments are in the config, such as "model", for error messages.
         """
-        self.check_builtin_keys(name, arguments, key_prefix)
+        self.check_builtin_keys(name, arguments, key_prefix)  # This skips a user's class.
         signature = _constructor_signature(self.find(name))
         is_user_class = is_import_path(name)
         if is_user_class and not signature.has_kwargs:
+            # Arguments such as `n_chans` come from the data, so the config must not set them.
             valid_keys = [
                 key for key in signature.parameters if key not in self.arguments_from_data
             ]
@@ -116,8 +117,9 @@ class Registry:
     def complete(self, name: str, arguments: Arguments, key_prefix: str) -> Arguments:
         """Check the arguments of the class `name`, and return them with its defaults added.
 
-        A default is not added if it cannot be written in YAML. Nor are the defaults of a base class
-        added, if a user's class only passes `**kwargs` on to that base class.
+        Two kinds of defaults are not added: those that cannot be written in YAML, and those of a
+        base class to which a user's class passes its `**kwargs`. The result may also get the key
+        `transductive`, which the class itself declares.
 
         `key_prefix` is where the arguments are in the config, such as "model", for error messages.
 
@@ -146,9 +148,9 @@ class Registry:
     def without_inherited_defaults(self, name: str, arguments: Arguments) -> Arguments:
         """Return the arguments from an old saved config, without a base class's default values.
 
-        A user's class may forward `**kwargs` to its base class. Earlier releases then saved the
-        base class's defaults in the config, but did not pass them to the constructor. They must not
-        be passed now either, because they would overrule `kwargs.setdefault(...)` in that class.
+        Suppose that a user's class calls `kwargs.setdefault("depth", 4)`, and passes `**kwargs` to
+        a base class whose default is `depth=2`. Earlier releases saved `depth: 2` in the config,
+        but did not pass it, so the run used 4. Passing the saved 2 now would change the result.
         """
         if not is_import_path(name):
             return arguments
@@ -201,7 +203,8 @@ class Registry:
 
         These are the config's `arguments`, except for two kinds:
 
-        - An argument that equals its default in `cls.__init__` need not be passed.
+        - An argument that equals its default in `cls.__init__` need not be passed. One that equals
+          only a base class's default is passed.
         - A key in `reserved_keys` is meant for mi-lightning, unless `cls` has such an argument.
         """
         parameters = _constructor_signature(cls).parameters  # includes the base classes' arguments
@@ -216,8 +219,7 @@ class Registry:
             if not equals_default:
                 passed[key] = value
             elif key in _inherited_arguments(cls):
-                # The default is only that of a base class. It must be passed, because `cls` may
-                # otherwise choose another value, as with `kwargs.setdefault(key, ...)`.
+                # If it were left out, `cls` could set another value with `kwargs.setdefault`.
                 passed[key] = default  # Unlike `value`, this has not had tuples turned into lists.
         return passed
 
@@ -277,7 +279,8 @@ class NetworkRegistry(Registry):
         A Python class with a `from_pretrained` method also accepts `pretrained`, which says where
         its weights are. `key_prefix` is where the arguments are in the config, such as "model".
         """
-        # Under `LOADED_KEY`, a saved decoder stores what it needs to rebuild such a network.
+        # `LOADED_KEY` is not typed by users. It holds what `from_pretrained` read apart from the
+        # weights, so that a saved model can be rebuilt.
         loading_keys = (PRETRAINED, LOADED_KEY) if self._can_load_weights(name) else ()
         super().check_keys(name, [key for key in arguments if key not in loading_keys], key_prefix)
 
@@ -290,7 +293,7 @@ class NetworkRegistry(Registry):
 
         `key_prefix` is where the arguments are in the config, such as "model", for error messages.
         """
-        if not self._has_key_for_loading(name, arguments, key_prefix):
+        if not self._is_pretrained_key_for_loading(name, arguments, key_prefix):
             return super().complete(name, arguments, key_prefix)
         weights_location = arguments[PRETRAINED]
         other_arguments = {key: value for key, value in arguments.items() if key != PRETRAINED}
@@ -306,13 +309,16 @@ class NetworkRegistry(Registry):
             weights_location = str(folder.absolute())
         return other_arguments | {PRETRAINED: weights_location}
 
-    def _has_key_for_loading(self, name: str, arguments: Arguments, key_prefix: str) -> bool:
+    def _is_pretrained_key_for_loading(
+        self, name: str, arguments: Arguments, key_prefix: str
+    ) -> bool:
         """Return whether `arguments` has a key `pretrained` that is meant for `from_pretrained`.
 
         This is False if the key is an ordinary argument of the network's constructor.
 
         Raises:
-            UserError: If a user's class `name` can use that key in neither way.
+            UserError: If a user's class has no `from_pretrained`, and its constructor does not
+                accept `pretrained` either.
         """
         is_builtin = not is_import_path(name)  # A built-in network has no `from_pretrained`.
         if is_builtin or PRETRAINED not in arguments:
@@ -468,7 +474,8 @@ def import_module_of(path: str) -> ModuleType:
     """
     module_name, name = split_import_path(path)
     parts = [*module_name.split("."), name]
-    has_file_suffix = "py" in parts[1:][-2:]  # As in `net.py` or `net.py:Net`.
+    parts_after_first = parts[1:]  # A module may itself be called "py".
+    has_file_suffix = "py" in parts_after_first[-2:]  # As in `net.py` or `net.py:Net`.
     if has_file_suffix or not all(part.isidentifier() for part in parts):
         raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
     if module_name not in sys.modules and not module_name.startswith("mi_lightning."):
@@ -578,8 +585,9 @@ def _argument_schema(
 ) -> type[BaseModel]:
     """Return a pydantic model that validates the arguments of `cls`.
 
-    Its defaults are later written into the run's config, except those marked `_NOT_STORABLE`. The
-    `arguments_from_data`, such as `n_chans`, are omitted, because no config sets them.
+    Its defaults are later written into the run's config. A default of `_NOT_STORABLE` means "write
+    nothing". The `arguments_from_data`, such as `n_chans`, are omitted, because no config sets
+    them.
     """
     fields: dict[str, Any] = {}
     for key, parameter in _constructor_signature(cls).parameters.items():
@@ -591,8 +599,10 @@ def _argument_schema(
         if is_user_class:
             hint = _lenient_hint(hint, default)
             if key in _inherited_arguments(cls):
-                # This default belongs to a base class, and `cls` may really use another value.
+                # `cls` hands this argument to its base class through `**kwargs`, and may set it on
+                # the way. So the base class's default may not be the value that is used.
                 default = _NOT_STORABLE
+        # The prefix keeps an argument's name from clashing with pydantic's own names.
         fields[_FIELD_PREFIX + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)
     # A built-in default such as `low: float = 8` is converted to 8.0. A new config then has the
@@ -612,12 +622,12 @@ def _lenient_hint(hint: Any, default: Any) -> Any:
         adapter = TypeAdapter(hint)
         has_default = default is not ...  # Pydantic marks a required argument with `...`.
         if has_default:
-            adapter.validate_python(default)
+            adapter.validate_python(default)  # This fails for `size: int = None`.
     except Exception:  # Pydantic cannot check this type, or the default itself does not fit it.
         return Any
     if hint in (int, float):  # A string such as "8" is converted, and any other value is accepted.
         return Annotated[hint, WrapValidator(_convert_string_to_number)]
-    if hint is str:  # The command line reads `1` as a number, even if the user meant a string.
+    if hint is str:  # Accept any value, because the command line turns the text `1` into a number.
         return Any
     return hint
 

@@ -30,9 +30,10 @@ def read_compatible_recipe(name: str, user_sources: Sequence[SettingsSource]) ->
     sets_third_member = any(key.startswith("model.members.2.") for key in user_values)
     if name == "recommended" and uses_recipe_ensemble and sets_third_member:
         log.warning(
-            "You have set a key under model.members.2, the third model of the ensemble. Such keys "
-            "work only with the earlier version of experiment=recommended, which had other models. "
-            "So this run uses that version, experiment=recommended_v1. No action is needed."
+            "You have set a key under model.members.2, the third model of the ensemble. An earlier "
+            "release of experiment=recommended had a different third model. To keep old commands "
+            "working, this run uses that earlier ensemble, which is now called "
+            "experiment=recommended_v1. No action is needed."
         )
         return read_recipe("recommended_v1")
     recipe = read_recipe(name)
@@ -58,10 +59,11 @@ def _needs_validation(values: dict[str, object]) -> bool:
 
     `values` contains the user's settings by dotted key.
     """
+    # These settings may be nested, so their text is searched for a metric such as "val/loss".
     callbacks_and_scheduler = str([values.get("trainer.callbacks"), values.get("optim.scheduler")])
     return bool(
         values.get("optim.patience")
-        or values.get("model.sharpness")
+        or values.get("model.sharpness")  # weights an ensemble's models by validation accuracy
         or values.get("optim.select") in ("loss", "accuracy")
         or values.get("optim.schedule") == "plateau"
         or "val/" in callbacks_and_scheduler

@@ -228,7 +228,7 @@ class Config(Section):
     def _check_groups_agree(self) -> Self:
         """Refuse conflicts between sections of the config, such as `optim` and `trainer`."""
         if self.protocol.name == "final" and self.uses_unlabelled:
-            name = self._first_transductive_objective()
+            name = self._first_objective_using_unlabelled()
             raise ValueError(
                 f"protocol=final has no test trials, but the loss term objective.{name} trains on "
                 "the unlabelled signal of the test trials. Choose another protocol, or set "
@@ -246,7 +246,7 @@ class Config(Section):
         self._check_calibration()
         return self
 
-    def _first_transductive_objective(self) -> str:
+    def _first_objective_using_unlabelled(self) -> str:
         """Return the name of the first loss term that trains on the unlabelled test trials."""
         return next(name for name, values in self.objective.items() if values.get("transductive"))
 
@@ -270,9 +270,9 @@ class Config(Section):
             return
         if self.trainer.devices > 1:
             raise ValueError(
-                "launcher=slurm trains each fit on one device, so set trainer.devices=1. To train "
-                "one fit on several devices, write your own Slurm job that starts mi-lightning "
-                "with torchrun."
+                "launcher=slurm trains each model on one device, so set trainer.devices=1. To "
+                "train one model on several devices, write your own Slurm job that starts "
+                "mi-lightning with torchrun."
             )
         if self.sweep and self.sweep.storage and self.sweep.storage.startswith("sqlite"):
             raise ValueError(
@@ -317,23 +317,24 @@ class Config(Section):
         cannot_use_decoder = isinstance(self.pretrain, FromSavedDecoder) and not self.has_network
         if not self.pretrain or cannot_use_decoder:
             raise ValueError(
-                "protocol.calibration_trials=0 trains nothing on the tested person, so it needs "
-                "something to start from. Add pretrain=others to train on the other people, or "
-                "pretrain=datasets to train on other data sets. A neural network can also start "
-                "from a decoder that you saved (pretrain=decoder), or from the one that comes with "
-                "mi-lightning (pretrain=starter)."
+                "With protocol.calibration_trials=0, the model gets no trials from the tested "
+                "person, so it must learn from other data. Add pretrain=others to train on the "
+                "other people, or pretrain=datasets to train on other data sets. A neural network "
+                "can also start from a decoder that you saved (pretrain=decoder), or from the one "
+                "that comes with mi-lightning (pretrain=starter)."
             )
-        conflict = "protocol.calibration_trials=0 allows no training on the tested person."
         if self.model.get("sharpness"):
             raise ValueError(
-                f"{conflict} But model.sharpness needs validation trials from that person, to give "
-                "more weight to the better models of the ensemble. Set model.sharpness=0."
+                "protocol.calibration_trials=0 allows no training on the tested person. But "
+                "model.sharpness weights the models of the ensemble by their accuracy, and needs "
+                "validation trials from the tested person to measure it. Set model.sharpness=0."
             )
         if self.uses_unlabelled:
-            name = self._first_transductive_objective()
+            name = self._first_objective_using_unlabelled()
             raise ValueError(
-                f"{conflict} But the loss term objective.{name} trains on that person's unlabelled "
-                f"signal. Remove {name} from the objective list."
+                "protocol.calibration_trials=0 allows no training on the tested person. But the "
+                f"loss term objective.{name} trains on the tested person's unlabelled signal. "
+                f"Remove {name} from the objective list."
             )
 
 

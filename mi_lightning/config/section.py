@@ -108,8 +108,8 @@ def _locate_error(root: type[BaseModel], details: ErrorDetails, key_prefix: str)
     """Return the config key, as a user would type it, at which a pydantic error occurred.
 
     If a key allows several types, pydantic adds the type that it tried to the error's location.
-    With `data=files`, it reports `data.path` as `("data", "files", "path")`. Such additions are
-    removed here.
+    For example, `data` has one pydantic class for each source of data. An error in `data.path` of
+    the class for "files" is reported at `("data", "files", "path")`. This function drops "files".
 
     Args:
         root: The pydantic class that was validated.
@@ -117,7 +117,7 @@ def _locate_error(root: type[BaseModel], details: ErrorDetails, key_prefix: str)
         key_prefix: The config key of `root`, such as "model". It is empty for the whole config.
     """
     path = [key_prefix] if key_prefix else []
-    section, field = root, None
+    section, field = root, None  # the class that holds the last key so far, and that key's field
     possible_classes = [root]  # the pydantic classes that the value at `path` may have
     for part in details["loc"]:
         # Skip a part that is no key, but says which class was tried, as "files" does.
@@ -179,7 +179,7 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
     """Return advice for an unknown key. There are three cases.
 
     - The user left out the start of the key, as in `lr` for `optim.lr`.
-    - The key needs another option. For example, `data.pattern` exists only with `data=files`.
+    - The key belongs to an option that was not chosen, as `data.pattern` belongs to `data=files`.
     - The key is misspelt.
     """
     *parents, key = location.path
@@ -189,7 +189,7 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
         full_keys = [
             f"{group}.{name}"
             for group in root.model_fields
-            for name in _choices_by_key(root, group)
+            for name in _choices_by_key(root, group)  # every key under `group`
             if name in (key, f"{key}s") or name.endswith(f"_{key}")
         ]
         if full_keys:
@@ -206,7 +206,7 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
 
 
 def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
-    """Return every key under the top-level key `group`, with the options that accept it.
+    """Return every key under the top-level key `group`, with the choices that accept it.
 
     For example, with `group="launcher"`, the key "partition" maps to `["slurm"]`, because only
     `launcher=slurm` accepts `launcher.partition`. `root` is the pydantic class of the config.
@@ -223,7 +223,7 @@ def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
         for model_name, model_class in builtin_classes_in_group(group).items():
             for key in model_class.arguments:
                 choices_by_key.setdefault(key, []).append(model_name)
-    # Some top-level keys, such as `tracking`, have no named options to choose from.
+    # Some top-level keys, such as `tracking`, have no choices like `launcher=slurm`.
     if pydantic_classes and group in groups():
         for choice in choices(group):
             for cls in _classes_for_choice(group, choice, pydantic_classes):
@@ -241,7 +241,8 @@ def _classes_for_choice(
     Slurm]`. The result is `[Slurm]`.
     """
     default_values = preset(group, choice)  # from a file such as conf/launcher/slurm.yaml
-    # Each class accepts only certain values of the key `name`. For data, that key is `source`.
+    # The file's `name` value selects the class, and may differ from the file's own name `choice`.
+    # The files for `data=...` call this value `source`.
     name = default_values.get("source", default_values.get("name"))
     return [cls for cls in candidates if name in _accepted_names(cls)]
 

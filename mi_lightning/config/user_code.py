@@ -115,16 +115,17 @@ def _compute_digests(path: str) -> CodeDigests:
     }
     files, packages = follow_imports(modules)
     sources = {module: source_digest(file) for module, file in files.items() if file}
-    # If `exec` made a class outside any module, the class's `__module__` is "builtins".
-    is_code_readable = is_code_readable and all(files.values()) and cls.__module__ != "builtins"
+    every_module_has_file = all(files.values())
+    was_made_by_exec = cls.__module__ == "builtins"  # outside any module, so it has no source file
+    is_code_readable = is_code_readable and every_module_has_file and not was_made_by_exec
     if is_code_readable:
         try:
             digest_parts.append(_digest_module_attributes(hasher, set(files), cls.__module__))
         except Exception:
             is_code_readable = False
 
-    # 3. Cover the installed packages. If `cls` itself is from such a package, `files` lacks the
-    # file that defines it, so that file is hashed here.
+    # 3. Cover the installed packages. Step 2 read only the user's files, so if `cls` comes from an
+    # installed package, its file is hashed here.
     own_file = module_file(cls.__module__)
     if own_file and cls.__module__ not in files and not _is_main_library(cls.__module__):
         sources[cls.__module__] = source_digest(own_file)
@@ -143,7 +144,7 @@ def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_m
     """Hash the values, such as `helpers.SCALE`, that a user's class reads from other modules.
 
     Args:
-        hasher: The hasher that has hashed the class, and so knows which names the class uses.
+        hasher: It must already have hashed the class, so that it knows the names in its code.
         modules: The names of the user's modules that the class imports.
         own_module: The module that defines the class. It is skipped, because its values were hashed
             together with the class.
@@ -151,8 +152,8 @@ def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_m
     Returns:
         The names and digests of those values, as one string.
     """
-    # Import now the modules that the class imports only inside its methods. Otherwise the digest
-    # could change after those methods have run.
+    # Only imported modules are hashed below, and a method may import one when it first runs. Such
+    # modules are imported now, so that the digest is the same before and after that call.
     for module in modules & hasher.mentioned_names:
         with suppress(ImportError):
             import_module(module)
@@ -207,6 +208,7 @@ def _imported_names(module: str, file: Path) -> Iterator[str]:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
+            # `node.level` counts the dots in `from ..a import b`. Only a package allows such dots.
             base = resolve_name("." * node.level + (node.module or ""), package)
             yield base
             yield from (f"{base}.{alias.name}" for alias in node.names)

@@ -40,7 +40,8 @@ class _ConfigLoader(yaml.SafeLoader):
         self.n_nodes += 1
         if self.n_nodes > MAX_NODES:
             raise yaml.MarkedYAMLError(
-                problem=f"the file is over the limit of {MAX_NODES:,} values"
+                problem=f"the file is over the limit of {MAX_NODES:,} values, counting every key "
+                "and list item. Make it shorter"
             )
         return super().compose_node(parent, index)
 
