@@ -43,8 +43,8 @@ def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
         f"In {format_list(unbalanced, 4)} the classes are unbalanced, or many trials of one class "
         "follow each other. The align_causal step corrects for drift during a session. Here it "
         "mistakes part of the class difference for drift and removes it, which lowers the "
-        "accuracy. To reduce this effect, train with two settings: "
-        "preprocess.align_causal.prior=20 makes the correction slower, and adapt=none stops the "
-        "model from adapting. To avoid the effect completely, replace align_causal by the align "
-        "step, which does not change during a session."
+        "accuracy. To avoid this, replace align_causal by the align step, which does not change "
+        "during a session. Or, to only reduce the effect, train with both "
+        "preprocess.align_causal.prior=20 (a slower correction) and adapt=none (no further "
+        "training of the model during a session)."
     ]

@@ -145,8 +145,8 @@ def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
     for name, shape in metadata["shapes"].items():
         with (folder / name).open("rb") as file:
             # This lock stops `_evict_old_entries` from deleting the array. It outlasts the `with`
-            # block, because the memory map keeps the file open. If the file system has no locks,
-            # that function cannot delete anything either.
+            # block, because the memory map keeps the file open. A file system without locks is
+            # safe too: nothing is deleted there, because deleting also needs a lock.
             with suppress(OSError):
                 _lock_file(file, exclusive=False)
             arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
@@ -210,12 +210,13 @@ def _evict_old_entries(root: Path, limit: float) -> None:
     for _, size, folder in sorted(entries):
         if excess_bytes <= 0:
             return
-        # If either lock is taken, the entry is in use, and the error skips it.
+        # A writer locks the `.lock` file, and a reader locks the EEG file. Both locks are tried
+        # here. If one fails, the entry is in use, and the suppressed error skips it.
         with suppress(OSError, RuntimeError), FileLock(folder.with_suffix(".lock"), timeout=0):
             eeg_file = folder / "x"
             with eeg_file.open("ab") as file:
                 _lock_file(file, exclusive=True)
-            # On Windows this fails if the file is in use, so it is tried before anything else goes.
+            # On Windows this fails if the file is in use. The other files must then stay too.
             eeg_file.unlink()
             shutil.rmtree(folder)
             excess_bytes -= size

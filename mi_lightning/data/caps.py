@@ -44,7 +44,10 @@ class Conversion:
         if self.shared:
             clauses.append(f"keeps the recorded channels {format_list(self.shared, 8)}")
         if self.interpolated:
-            clauses.append(f"interpolates the missing {format_list(self.interpolated, 8)} with MNE")
+            clauses.append(
+                f"interpolates {format_list(self.interpolated, 8)} (not in the data) from the "
+                "recorded channels with MNE"
+            )
         if self.out_of_reach:
             clauses.append(
                 f"sets the missing {format_list(self.out_of_reach, 8)} to zero, because no "
@@ -68,8 +71,10 @@ def channel_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Con
     shared_rows = [row for row, name in enumerate(wanted) if channel_key(name) in present_keys]
     shared = [wanted[row] for row in shared_rows]
     matrix = np.zeros((len(wanted), len(present)))
-    matrix[shared_rows, channel_rows(shared, present, "The data")] = 1
+    shared_columns = channel_rows(shared, present, "The data")  # The text is for error messages.
+    matrix[shared_rows, shared_columns] = 1
 
+    # `sources` and `targets` map an index in `present` or `wanted` to that electrode's position.
     # Looking positions up imports MNE, so it is done only if a channel is missing.
     sources = positions(present) if len(shared) < len(wanted) else {}
     targets: dict[int, np.ndarray] = {}
@@ -128,7 +133,7 @@ def require_overlap(present: Sequence[str], wanted: Sequence[str], owner: str) -
         raise UserError(
             f"The data's channels overlap too little with the channels of {owner}: only {count} "
             f"can be matched by name or interpolated. The data has {format_list(present, 12)}, and "
-            f"{owner} has {format_list(wanted, 12)}. The number of matches must be at least two, "
-            "and at least half the length of the shorter list. If your files do not use 10-20 "
-            "names such as C3, rename the channels in your files."
+            f"{owner} has {format_list(wanted, 12)}. At least two channels must match, and at "
+            "least half of the smaller set of channels. If your files do not use 10-20 names such "
+            "as C3, rename the channels in your files."
         )

@@ -49,7 +49,10 @@ def amplitude_and_offset(signal: np.ndarray, rows: list[int] | None = None) -> t
 
 
 def _take_excerpts(signal: np.ndarray, rows: list[int] | None) -> np.ndarray:
-    """Return short excerpts that are spread evenly over the signal, as (excerpt, channel, time)."""
+    """Return short excerpts that are spread evenly over the signal, as (excerpt, channel, time).
+
+    `rows` has the indices of the channels to keep. None keeps all channels.
+    """
     length = min(signal.shape[-1], _EXCERPT_SAMPLES)
     if signal.ndim == 3:
         trial_step = max(len(signal) // _MAX_EXCERPTS, 1)

@@ -319,7 +319,8 @@ def _drop_damaged_trials(
         raw: The signal before filtering and resampling, (channel, time) or (trial, channel, time).
         channels: The names of its channels.
         spans: The trials to check, each given by its cue's index and its range of samples.
-        sfreq: The sampling rate in Hz at which `spans` counts its samples.
+        sfreq: The rate in Hz after resampling, at which `spans` counts its samples. `raw` still has
+            the rate `recording.sfreq`, so each span is converted to seconds first.
 
     Returns:
         The remaining spans, and notes on missing samples, dropped trials and flat channels.
@@ -364,7 +365,9 @@ def _reason_to_drop(
     """
     if not np.isfinite(trial).all():
         return "with NaN"
-    half_sample = 0.5 / recording.sfreq
+    # A skip is a period in which nothing was recorded. A gap is one moment at which the signal is
+    # interrupted.
+    half_sample = 0.5 / recording.sfreq  # A smaller overlap is only round-off.
     for skip_start, skip_stop in recording.skips:
         if start < skip_stop - half_sample and skip_start + half_sample < stop:
             return "where nothing was recorded"
@@ -395,7 +398,7 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     short_intervals = _overlapping_intervals(recording, ends, config.tmin)
     if overrun_onsets:
         notes.append(
-            f"{len(overrun_onsets)} trial(s) last longer than the file says that their events do. "
+            f"{len(overrun_onsets)} trial(s) last longer than the event that the file marks. "
             f"Their cues are at {format_list(overrun_onsets, 3)}, and the shortest event lasts "
             f"{min(overrun_durations):.3g} s. If the imagery ends with the event, lower data.tmax "
             "to that duration. If the events only mark the start of the imagery, no action is "

@@ -61,9 +61,13 @@ def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
     """Return whether fingerprints can be compared between data with these two lists of channels.
 
     A fingerprint is a hash of a short piece of a trial's raw signal. Fingerprints can be compared
-    if the two lists are the same, or if both lists contain C3 and C4.
+    if the two lists are the same. They can also be compared if both lists contain C3 and C4,
+    because each trial has extra fingerprints of just those two channels.
     """
-    return same_channels(channels, others) or bool(central_rows(channels) and central_rows(others))
+    if same_channels(channels, others):
+        return True
+    both_have_c3_and_c4 = bool(central_rows(channels) and central_rows(others))
+    return both_have_c3_and_c4
 
 
 def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
@@ -89,7 +93,7 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
     # The steepness at a start is the change to the next sample, so one more sample is needed.
     n_samples_needed = max(n_possible_starts + 1, 0)
     steepness = np.abs(np.diff(x[:, :n_samples_needed])).sum(0)
-    n_excerpts = FINGERPRINTS_PER_SET
+    n_excerpts = FINGERPRINTS_PER_SET  # A "set" is the list of hashes that this function returns.
     hashes = []
     for start in np.argsort(-steepness, kind="stable")[:n_excerpts]:
         points = x[:, start : start + excerpt_length : stride]

@@ -40,11 +40,11 @@ class _GroupInRecording(NamedTuple):
     """Identifies some trials of one recording that must stay together when the data is split.
 
     Attributes:
-        is_from_cue_group: Whether `number` is a `Cue.group`. Otherwise it is the index of a cue.
+        is_given_by_data: Whether `number` is a `Cue.group`. Otherwise it is the index of a cue.
         number: The number that identifies the group.
     """
 
-    is_from_cue_group: bool
+    is_given_by_data: bool
     number: int
 
 
@@ -148,7 +148,7 @@ class _EntryWriter:
     Args:
         config: The `data` settings.
         steps: The preprocessing steps that run on the continuous signal.
-        folder: The folder of the entry.
+        folder: The cache folder for this data set.
         x_file: The open file for the EEG.
         eog_file: The open file for the EOG.
     """
@@ -171,7 +171,7 @@ class _EntryWriter:
         self._first_trials: CutRecording | None = None
         self._eog_matches = True  # The EOG is kept only if it has one shape in every recording.
         self._data_set_hash = hashlib.sha256()
-        self._origin_by_signal: dict[bytes, str] = {}
+        self._origin_by_signal_hash: dict[bytes, str] = {}  # to detect duplicate recordings
 
     def add(self, recording: Recording) -> None:
         """Cut a recording into trials, and append them to the cache entry.
@@ -232,8 +232,8 @@ class _EntryWriter:
     def _replace_slashes_in_names(self) -> None:
         """Rename a subject, session or EEG run such as `a/b` to `a_b`, unless `a_b` also exists."""
         unchanged_names = self._table.replace_slashes()
-        # The data set's hash must depend on the final names. So far, it has assumed that every
-        # slash will be replaced. Therefore the exceptions are added to it.
+        # The data set's hash must depend on the final names. It was computed from names with all
+        # slashes replaced, so the names that kept their slash are added to it.
         for name in unchanged_names:
             self._data_set_hash.update(name.encode())
 
@@ -251,7 +251,7 @@ class _EntryWriter:
 
     def _note_duplicate(self, recording: Recording, digest: bytes) -> None:
         """Add a note if an earlier recording's signal has the same digest."""
-        original = self._origin_by_signal.setdefault(digest, recording.origin)
+        original = self._origin_by_signal_hash.setdefault(digest, recording.origin)
         if original != recording.origin:
             note = (
                 f"{recording.origin} contains the same signal as {original}. Remove one of the "
@@ -316,9 +316,10 @@ class _TrialTable:
     def add(self, recording: Recording, trials: CutRecording) -> None:
         """Add a table row and the hashes for each trial of a recording."""
         session = recording.subject, recording.session
+        # A group is a set of trials that must stay together, such as the windows of one trial.
         group_numbers = self._number_groups(recording, trials)
         self.fingerprints += trials.fingerprints  # hashes of raw excerpts, to detect copied trials
-        self.trial_hashes += _hash_each_trial(trials)
+        self.trial_hashes += _hash_each_trial(trials)  # one hash that identifies each whole trial
         is_continuous = recording.signal.ndim == 2
         for cue_index, group_number in zip(trials.cues, group_numbers, strict=True):
             cue = recording.cues[cue_index]
@@ -342,17 +343,22 @@ class _TrialTable:
         A group is a set of trials that must stay together when the data is split, such as the
         windows that were cut from one trial.
 
-        Each recording counts its own groups, so group 3 of two recordings normally gets two
-        different numbers here. But one file of cut trials can be read as several recordings. If
-        that file itself lists each trial's group, its group 3 must remain one group in a session.
+        Each recording numbers its groups separately, so they need new numbers in the data set:
+
+            recording A has the groups 0, 0, 1  ->  0, 0, 1
+            recording B has the groups 0, 1, 1  ->  2, 3, 3
+
+        There is one exception. A file of cut trials may list the group of each trial, and may be
+        read as several recordings. If A and B are parts of one such file and of one session, their
+        group 0 is the same group. B then gets 0, 1, 1.
         """
         recording_id = len(self.trial_hashes)  # No other recording starts at this row of the table.
-        shared_file = recording.group_scope  # the name of such a file, or else ""
+        file_name = recording.group_scope  # It is "" unless the file holds cut trials.
         numbers = []
         for group in _groups_in_recording(recording, trials):
-            is_listed_in_shared_file = bool(shared_file) and group.is_from_cue_group
-            if is_listed_in_shared_file:
-                group_id: Hashable = (recording.subject, recording.session, shared_file, group)
+            is_listed_in_file = bool(file_name) and group.is_given_by_data
+            if is_listed_in_file:
+                group_id: Hashable = (recording.subject, recording.session, file_name, group)
             else:
                 group_id = (recording_id, group)
             next_unused_number = len(self._group_numbers)
@@ -404,16 +410,17 @@ def _groups_in_recording(recording: Recording, trials: CutRecording) -> Iterator
         cue = recording.cues[cue_index]
         # In the first two cases, the cue alone decides the group.
         if cue.group is None:
-            cue_group = _GroupInRecording(is_from_cue_group=False, number=cue_index)
+            own_group = _GroupInRecording(is_given_by_data=False, number=cue_index)
         else:
-            cue_group = _GroupInRecording(is_from_cue_group=True, number=cue.group)
-        # In the third case, that whole group joins an earlier one. Its first trial decides this.
-        previous_end, previous_group = previous_by_class.get(cue.label, (0, cue_group))
-        if cue_group not in merged_into:
+            own_group = _GroupInRecording(is_given_by_data=True, number=cue.group)
+        # Third case: if a group's first trial overlaps the previous trial of its class, the whole
+        # group is merged into the group of that previous trial.
+        previous_end, previous_group = previous_by_class.get(cue.label, (0, own_group))
+        if own_group not in merged_into:
             # An overlap of a single sample can come from rounding, so it does not count.
             overlaps = is_continuous and start < previous_end - 1
-            merged_into[cue_group] = previous_group if overlaps else cue_group
-        final_group = merged_into[cue_group]
+            merged_into[own_group] = previous_group if overlaps else own_group
+        final_group = merged_into[own_group]
         previous_by_class[cue.label] = start + trials.x.shape[-1], final_group
         yield final_group
 

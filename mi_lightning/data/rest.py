@@ -20,9 +20,9 @@ SECONDS_BEFORE_CUE = 0.1
 _ROUNDING_SECONDS = 1e-3
 _OTHER_CLASSES_NOTE = (
     "data.rest cuts rest trials from the gaps between the trials of the classes in data.events. "
-    "If your recordings have further classes, their trials lie inside those gaps, and could be "
-    "labelled as rest by mistake. In that case, check that the real pause before each such trial "
-    "is longer than a rest trial. Without further classes, no action is needed."
+    "If data.events lists all the classes in your recordings, no action is needed. Otherwise the "
+    "trials of the unlisted classes lie inside those gaps. A rest trial begins early in its gap, "
+    "so check that it ends before such a trial begins. If it does not, imagery is labelled as rest."
 )
 
 
@@ -98,7 +98,8 @@ def add_rest_trials(recording: Recording, config: Selection, source: str) -> Rec
             "for example with data.window=1."
         )
     if all(cue.group is None for cue in cues):
-        # The group numbers are all new, so they are unrelated to those of any other recording.
+        # Recordings with the same `group_scope` share their group numbers. The numbers here are all
+        # new, and "" says that they belong to this recording only.
         recording = replace(recording, group_scope="")
     return replace(recording, cues=tuple(all_cues), own_tmax=tmax_by_cue_index, notes=tuple(notes))
 
@@ -109,12 +110,13 @@ def _rest_length(gap_seconds: float, recording: Recording, config: Selection) ->
     A rest trial is normally as long as an imagery trial. If trials are cut into windows, it may be
     shorter, as long as it contains one whole window.
     """
-    default_tmax = recording.seconds
+    default_tmax = recording.seconds  # the data set's usual trial end, counted from the cue
     imagery_trial_seconds = (config.tmax or default_tmax) - config.tmin
     min_seconds = config.window or imagery_trial_seconds
     if gap_seconds < min_seconds - _ROUNDING_SECONDS:
         return None
-    return min(max(gap_seconds, min_seconds), imagery_trial_seconds)
+    usable_seconds = max(gap_seconds, min_seconds)  # Round-off may make the gap slightly too short.
+    return min(usable_seconds, imagery_trial_seconds)
 
 
 def _with_group_numbers(cues: list[Cue]) -> list[Cue]:
@@ -131,17 +133,20 @@ def _gaps_after_cues(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the start and the length, in seconds, of the signal without imagery after each cue.
 
+        cue |--- imagery ---| margin |--- gap ---| margin | next cue
+
     `cues` must be in time order. A length is negative if the next trial leaves no gap.
     """
-    configured_seconds = config.imagery_end or config.tmax  # the imagery's length, or None
-    imagery_ends = []
-    for cue in cues:
-        seconds = imagery_seconds(cue, configured_seconds, recording)
-        # Except in a user's own files, the imagery is known to last until the default end of a
-        # trial. That holds even if the config cuts shorter trials.
-        default_tmax = recording.seconds
-        known_seconds = 0 if source == "files" else default_tmax
-        imagery_ends.append(cue.onset + max(seconds, known_seconds))
+    # A built-in data set says how long its subjects imagine after a cue. They do so even if the
+    # config cuts shorter trials. For a user's own files, that length is unknown.
+    data_set_imagery_seconds = recording.seconds
+    min_imagery_seconds = 0 if source == "files" else data_set_imagery_seconds
+    configured_end = config.imagery_end or config.tmax  # in seconds after the cue, or None
+    imagery_ends = [
+        cue.onset + max(imagery_seconds(cue, configured_end, recording), min_imagery_seconds)
+        for cue in cues
+    ]
+    # The running maximum covers an earlier imagery that ends after a later one.
     starts = np.maximum.accumulate(imagery_ends) + SECONDS_AFTER_IMAGERY
     stops = [cue.onset + min(config.tmin, 0) - SECONDS_BEFORE_CUE for cue in cues[1:]]
     stops.append(recording.signal.shape[-1] / recording.sfreq)

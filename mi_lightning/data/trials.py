@@ -19,7 +19,8 @@ TRIAL_DIGEST_BYTES = 16
 # This converts current source density from V/m² to mV/m², in which it is about as large as EEG.
 CSD_SCALE = 1e3
 CSD_NOTE = (
-    "the signal is current source density. It is read in mV/m², and those values are treated as µV."
+    "the signal is current source density, not a voltage. It is read in mV/m², which gives numbers "
+    "about as large as EEG in µV. Wherever mi-lightning says µV, read mV/m². No action is needed."
 )
 
 

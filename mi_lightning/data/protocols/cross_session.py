@@ -70,7 +70,8 @@ def _default_test_sessions(rows: pd.DataFrame, train_sessions: list[str]) -> lis
     sessions = natural_order(rows["session"])
     candidates = [session for session in sessions if session not in train_sessions]
     official_sessions = natural_order(rows["session"][rows["official_test"]])
-    # Some data sets reserve a part of every session for testing. That marks no session as a whole.
+    # Rule 1 does not apply if every session has reserved trials, but not all trials are reserved.
+    # The data set then divides the trials within its sessions, and does not reserve whole sessions.
     is_split_inside_sessions = official_sessions == sessions and not rows["official_test"].all()
     official_candidates = [session for session in official_sessions if session in candidates]
     if official_candidates and not is_split_inside_sessions:

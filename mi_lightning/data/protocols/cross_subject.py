@@ -32,7 +32,8 @@ def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Outer
         UserError: If the data has too few subjects, or if a subject lacks a listed session.
     """
     subjects = natural_order(table["subject"])
-    min_subjects = 3 if isinstance(config, L2so) else 2
+    leaves_two_subjects_out = isinstance(config, L2so)
+    min_subjects = 3 if leaves_two_subjects_out else 2
     if len(subjects) < min_subjects:
         raise UserError(
             f"protocol={config.name} needs at least {min_subjects} subjects, because it tests on "
@@ -120,6 +121,7 @@ def _rows_in_sessions(table: pd.DataFrame, sessions: Sequence[str] | None) -> pd
     """
     kept = []
     for subject, rows in table.groupby("subject"):
-        names = select(sessions, rows["session"], f"session of subject {subject} named")
+        words_for_error = f"session of subject {subject} named"  # The missing name follows them.
+        names = select(sessions, rows["session"], kind=words_for_error)
         kept.append(rows[rows["session"].isin(names)])
     return pd.concat(kept).sort_index()

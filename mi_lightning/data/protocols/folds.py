@@ -146,13 +146,15 @@ def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
         unlabelled = test if settings.uses_unlabelled else _no_trials()
         folds.append(replace(fold, test=test, unlabelled=unlabelled))
         split_numbers.append(split.number)
-        # This is needed only to pre-train on the other subjects, and a fold then has one subject.
+        # Only pre-training on the other subjects uses this. In that case, all the rows belong to
+        # one subject, so the first row names that subject.
         subjects.append(split.train_and_val["subject"].iloc[0])
 
     # "others" pre-trains on the other subjects, and "pooled" on all subjects' training trials.
     if settings.pretraining not in ("others", "pooled"):
         return folds
-    # Even "pooled" must leave the tested subject out if `calibration_trials` limits their trials.
+    # `protocol.calibration_trials` can limit how many of the tested subject's trials a model sees.
+    # Pre-training on all subjects would break that limit, so "pooled" then works like "others".
     if settings.pretraining == "pooled" and not _must_pretrain_without_subject(settings, table):
         return _add_shared_pretraining(folds, split_numbers)
     return [
@@ -253,9 +255,9 @@ def _check_every_class_trains(fold: Fold, table: pd.DataFrame) -> None:
     missing = classes - set(table["label"].iloc[fold.train].unique())
     if missing:
         raise UserError(
-            f"Fold {fold.name} would have no training trial of {format_list(sorted(missing))}. "
-            "Choose another protocol or protocol.split, so that every class is among the training "
-            "trials. Or remove the class from data.events."
+            f"Fold {fold.name} would have no training trial of the class(es) "
+            f"{format_list(sorted(missing))}. Choose another protocol or protocol.split, so that "
+            "every class is among the training trials. Or remove the class from data.events."
         )
 
 
@@ -264,7 +266,8 @@ def _must_pretrain_without_subject(settings: SplitSettings, table: pd.DataFrame)
 
     It normally pre-trains on the training trials of all subjects. But `protocol.calibration_trials`
     limits how many of the tested subject's trials a model may see, and pre-training on all of them
-    would break that limit. So only the other subjects are used, if there are any.
+    would break that limit. So a limit of 0 always leaves the subject out. A higher limit does so
+    if each fold has one subject, and the data has other subjects to pre-train on.
     """
     if settings.has_zero_calibration_trials:  # The limit is 0.
         return True
@@ -334,9 +337,9 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
             has any. There are fewer inner folds if there are too few subjects or EEG runs.
 
     Returns:
-        Folds without test trials. In each inner fold, the validation trials are treated like test
-        trials: a loss for domain adaptation may use them without their labels (as `unlabelled`),
-        and they are not used for pre-training.
+        The inner folds. They are scored on their validation trials, and have no test trials. So
+        pre-training leaves the validation trials out. They are also the `unlabelled` trials, whose
+        signal a loss for domain adaptation may use.
     """
     rows = table.iloc[np.union1d(fold.train, fold.val)]
     if n_splits > 1:
@@ -361,9 +364,9 @@ def share_pretraining_trials(
 ) -> list[list[Fold]]:
     """Let the inner folds of a hyperparameter search share their pre-training, to save time.
 
-    For example, suppose that the outer folds A and B pre-train on the same trials. Their first
-    inner folds, A1 and B1, can then share one pre-training. It must not see any trial on which A1
-    or B1 validates, so those trials are removed. A2 and B2 are paired in the same way, and so on.
+    Several outer folds can pre-train on the same trials, for example with `pretrain=pooled`. Their
+    first inner folds then share one pre-training, their second inner folds another, and so on. A
+    shared pre-training leaves out the validation trials of every inner fold that uses it.
 
     Args:
         folds: The outer folds.
@@ -374,6 +377,7 @@ def share_pretraining_trials(
     """
     # Outer folds with the same pre-training trials get the same id.
     pretrain_ids = [fold.pretrain.tobytes() for fold in folds]
+    # Each shared pre-training has one entry. Its inner folds remove their validation trials.
     shared_trials: dict[tuple[bytes, int], np.ndarray] = {}
     for pretrain_id, inner in zip(pretrain_ids, inner_folds_by_outer, strict=True):
         for position, fold in enumerate(inner):

@@ -74,7 +74,10 @@ def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
         Each row's block number, counted from 0.
     """
     runs = natural_order(rows["run"])
-    run_of_row = pd.Index(runs).get_indexer(rows["run"]) if len(runs) > 1 else _stretches(rows)
+    if len(runs) > 1:
+        run_of_row = pd.Index(runs).get_indexer(rows["run"])  # the position of its run in `runs`
+    else:
+        run_of_row = _number_same_class_series(rows)
     all_classes = set(rows["label"])
     classes_in_block = set()
     n_complete_blocks = 0
@@ -85,10 +88,11 @@ def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
         if classes_in_block == all_classes:
             classes_in_block = set()
             n_complete_blocks += 1
-    return np.minimum(block_of_row, n_complete_blocks - 1)
+    last_complete_block = n_complete_blocks - 1  # Any remaining runs join this block.
+    return np.minimum(block_of_row, last_complete_block)
 
 
-def _stretches(rows: pd.DataFrame) -> np.ndarray:
+def _number_same_class_series(rows: pd.DataFrame) -> np.ndarray:
     """Number each series of consecutive rows with the same class, and return each row's number.
 
     For example, the labels A, A, B, A get 1, 1, 2, 3. Rows with the same `group`, such as the
@@ -121,12 +125,14 @@ def trial_numbers(rows: pd.DataFrame) -> pd.Series:
     """Return the number of the trial that each row of the trial table belongs to.
 
     A trial has several rows if it was cut into shorter windows. Those rows get the same number.
+    They are recognised by their equal label, cue time (`onset`) and `group`, which numbers the rows
+    that must stay together in a split.
     """
     return rows.groupby(["group", "label", "onset"], sort=False, dropna=False).ngroup()
 
 
 def earliest_of_each_class(rows: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Return the rows of `count` early trials from the trial table.
+    """Return the rows of early trials from the trial table, `count` trials in total.
 
     The first trial of every class is taken, then the second of every class, and so on. A trial that
     was cut into shorter windows has several rows, and all of them are returned.
@@ -134,5 +140,6 @@ def earliest_of_each_class(rows: pd.DataFrame, count: int) -> pd.DataFrame:
     numbers = trial_numbers(rows)
     first_windows = rows[~numbers.duplicated()]
     rank_in_class = first_windows.groupby("label").cumcount()
-    chosen = numbers[rank_in_class.sort_values(kind="stable").index[:count]]
+    rows_by_rank = rank_in_class.sort_values(kind="stable").index
+    chosen = numbers[rows_by_rank[:count]]
     return rows[numbers.isin(chosen)].sort_index()

@@ -130,7 +130,10 @@ def _test_masks_by_run(
 def _test_masks_by_block(
     config: WithinSession, rows: pd.DataFrame, session_name: str
 ) -> list[np.ndarray]:
-    """Return a mask of each split's test rows: consecutive EEG runs that contain every class."""
+    """Return a mask of each split's test rows. Each split tests one or more whole blocks.
+
+    A block is a series of consecutive EEG runs that together contain every class.
+    """
     block_of_row = splitters.blocks_with_every_class(rows)  # numbered from 0
     n_blocks = block_of_row.max() + 1
     n_splits = _choose_n_splits(config, session_name, maximum=n_blocks, items_name="blocks")
@@ -185,10 +188,10 @@ def _choose_n_splits(
     if n_splits > maximum:
         message = (
             f"{session_name} has too few {items_name} for {n_splits} splits: "
-            f"protocol.split={config.split} can make at most {maximum}."
+            f"protocol.split={config.split} can make at most {maximum} split(s)."
         )
         if config.split == "by_block":
-            message += " A block is a series of neighbouring runs that contains every class."
+            message += " A block is a series of EEG runs that together contain every class."
         elif config.split != "by_run":
             message += " Windows that were cut from the same trial or block count as one trial."
         if maximum >= minimum:
