@@ -113,11 +113,13 @@ class CheckpointFile(TorchCheckpointIO):
         if self.state is None or self.state["format_version"] > 1:
             return
         old, loop = self.state, trainer.fit_loop.state_dict()
-        for progress in loop["epoch_progress"].values():
-            progress.update(dict.fromkeys(progress, len(old["history"])))
+        n_epochs = len(old["history"])
+        # Lightning counts the epochs that were started, completed and so on. Set every counter.
+        for counters in loop["epoch_progress"].values():
+            counters.update(dict.fromkeys(counters, n_epochs))
         self.state = {
             "pytorch-lightning_version": lightning.__version__,
-            "epoch": len(old["history"]),
+            "epoch": n_epochs,
             "global_step": 0,
             "state_dict": old["learner"],
             "optimizer_states": [old["optimizer"]],

@@ -154,6 +154,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         X = _check_input(X)
         channels = self.decoder_.channels
         if isinstance(X, np.ndarray) and X.shape[1] != len(channels):
+            # The first sentence is scikit-learn's standard wording, which calls axis 1 "features".
             raise UserError(
                 f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{len(channels)} features as input. The features are the channels "
@@ -161,7 +162,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             )
         # Unlike MNE Epochs, a plain array has no sampling rate. It gets the rate that `fit` used.
         settings_for_arrays = self._arrays  # {"sfreq": the rate in Hz}
-        # Reading `X` checks it, and tells whether it is a plain array or Epochs.
+        # Convert `X` only to check it, and to find out whether it is a plain array or Epochs.
         recording = array_or_epochs_to_recording(X, signal_settings(settings_for_arrays), channels)
         is_plain_array = recording.origin == ARRAY
         settings = settings_for_arrays if is_plain_array else {}
@@ -195,8 +196,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         for key in parse([text for text in overrides if "=" in text]):
             if key.split(".")[0] in _UNUSED_SECTIONS and key not in _USED_KEYS:
                 raise UserError(
-                    f"{key} has no effect in a Classifier, which only fits the X and y that you "
-                    f"give it. Remove {key} from the overrides argument."
+                    f"The setting {key} has no effect in a Classifier, which only fits the X and y "
+                    f"that you give it. Remove {key} from the overrides argument."
                 )
         values = {"model": self.model, "trainer.max_epochs": self.max_epochs, "seeds": self.seed}
         parameters = [f"{key}={value}" for key, value in values.items() if value is not None]
@@ -276,8 +277,8 @@ def _cut_trials(
     if config.earliest_tmin is not None:  # This setting is a lower limit on `tmin`.
         tmin = max(tmin, config.earliest_tmin)
     selection = Selection(tmin=tmin, tmax=config.data.tmax, resample=config.data.resample)
-    # These steps, such as filters, usually run on a continuous signal. Here each trial is filtered.
-    filter_steps = config.preprocess.steps_before_cutting
+    filter_steps = config.preprocess.steps_before_cutting  # such as a band-pass filter
+    # `recording` already consists of trials, so `cut` only filters, crops and resamples each one.
     cut_result = cut(recording, names, filter_steps, selection)
     has_dropped_trials = len(cut_result.x) < len(y)
     if has_dropped_trials:

@@ -62,8 +62,8 @@ class CompiledPass:
             self.full_size = len(x)
         if len(x) != self.full_size:
             return uncompiled_pass(network, x)
-        # Adversarial training needs the input's gradient, so it runs two backward passes for one
-        # forward pass. With CUDA graphs, the first could overwrite tensors that the second needs.
+        # CUDA graphs are not used if `x` requires a gradient, as in adversarial training. Two
+        # backward passes then follow, and the first could overwrite tensors that the second needs.
         uses_cuda_graphs = x.is_cuda and self.backend == "inductor" and not x.requires_grad
         if uses_cuda_graphs:
             torch.compiler.cudagraph_mark_step_begin()

@@ -132,7 +132,8 @@ class EEGDataModule(LightningDataModule):
         has_test_trials = len(self._test_rows) > 0
         if len(preloaded) or not has_test_trials:
             return torch.from_numpy(preloaded)
-        # The config has no such loss, so the decoders of this data module must be marked here.
+        # The loss was given directly to an `EEGModule`, so the config does not know of it. Mark the
+        # decoder as transductive now, and load the test trials.
         self.prepared.decoder_fields["about"]["transductive"] = True
         return self._load_test_trials().x
 

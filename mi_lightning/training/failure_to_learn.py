@@ -57,10 +57,10 @@ def failure_to_learn_notes(
             )
         elif kept_an_earlier_epoch:  # The network did learn, but only after that epoch.
             notes.append(
-                f"{network} did not learn in time: it keeps the weights of epoch {kept_epoch}, "
-                f"when its training loss was still {kept_loss:.2f}, and {guessing}. Later epochs "
-                "had a lower training loss, but they were not kept because their validation score "
-                f"was no better. Raise optim.min_epochs above {kept_epoch} to keep a later epoch, "
-                "or train on more data."
+                f"{network} did not learn until after the epoch that was kept. It keeps the "
+                f"weights of epoch {kept_epoch}, when its training loss was still {kept_loss:.2f}. "
+                f"That is too high, because {guessing}. Later epochs had a "
+                "lower training loss, but their validation score was no better. Raise "
+                f"optim.min_epochs above {kept_epoch} to keep a later epoch, or train on more data."
             )
     return notes

@@ -56,13 +56,13 @@ class FitCallback(Checkpoint):
     ) -> None:
         self.module, self.optim, self.max_epochs, self.seed = module, optim, max_epochs, seed
         self.folder, self.on_epoch = folder, on_epoch
-        # `state` is the checkpoint to resume from. "kept" holds the weights for the final decoder.
+        # `state` is the checkpoint to resume from, or None for a new fit.
         state = state or {"history": [], "kept": [], "n_averaged": 0}
         module.history = state["history"]
-        self.kept: list[dict[str, Tensor]] = state["kept"]
-        # With `optim.average`, "kept" is the mean of the weights over the last epochs, and
-        # `n_averaged` counts the epochs in that mean. Raising `max_epochs` at a resume makes the
-        # averaging start later, so limit the stored count to the epochs since the new start.
+        self.kept: list[dict[str, Tensor]] = state["kept"]  # the final decoder's weights so far
+        # `optim.average` averages the weights of the last epochs. `n_averaged` counts the epochs in
+        # that average so far. If the user resumes with a higher `max_epochs`, the "last epochs"
+        # start later, and epochs before that start must no longer count.
         n_epochs_since_start = max(len(module.history) - self._epochs_before_averaging, 0)
         self.n_averaged = min(n_epochs_since_start, state["n_averaged"])
         self.stopped_early = state.get("stopped_early", patience_has_run_out(optim, module.history))
@@ -144,6 +144,8 @@ class FitCallback(Checkpoint):
                 self._add_to_average()
         elif best_epoch(self.optim, history) == epoch:
             was_validated = "val/loss" in history[-1]
+            # While no epoch has a validation score, the latest one counts as the best. The next
+            # epoch would replace it, so its weights are copied only if the fit ends here.
             if was_validated or self.is_finished:
                 self.kept = [self._copy_weights()]
         # A user's callback may stop the fit before any weights were due to be kept.

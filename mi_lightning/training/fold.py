@@ -68,12 +68,13 @@ def fit_decoder(
         pretrained_decoders = [_pretrain(plan, trials) if plan else None for plan in plans]
     if config.has_zero_calibration_trials and isinstance(config.pretrain, FromDatasets):
         # Build the whole decoder from the other data sets: fit the preprocessing and any classical
-        # models on them, and take the pre-trained networks as they are. Then adapt it to `trials`.
+        # models on them, and take the pre-trained networks as they are.
         other_trials = load_pretraining_pool(config, trials)
         all_rows = Fold(fold.name, train=np.arange(len(other_trials.y)))
         decoder = _fit_members(
             config, other_trials, all_rows, seed, folder, pretrained_decoders, on_epoch
         )
+        # Make the decoder accept the channels and classes of `trials`. This trains nothing.
         return _reuse_without_training(decoder, config, trials, fold)
     return _fit_members(config, trials, fold, seed, folder, pretrained_decoders, on_epoch)
 

@@ -86,7 +86,7 @@ def _model_hyperparameters(model: Any, arguments: dict[str, Any]) -> dict[str, A
 
     A user's torch module, which is already built, has no such description. The result is then None.
     """
-    # If that None comes back from a checkpoint as `model`, there is nothing to build a model from.
+    # A checkpoint of such a module stores `model=None`, and loading it calls this function again.
     if model is None:
         raise UserError(
             "This checkpoint was made with your own torch module, and contains only the module's "
@@ -110,7 +110,7 @@ def _model_hyperparameters(model: Any, arguments: dict[str, Any]) -> dict[str, A
 
 
 def _objective_hyperparameters(objectives: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
-    """Return all the arguments of each objective (a change to the loss), by its short name."""
+    """Return all the arguments of each objective (an extra loss), by its short name."""
     if isinstance(objectives, str):
         objectives = [objectives]
     if not isinstance(objectives, dict):
@@ -122,8 +122,8 @@ def _objective_hyperparameters(objectives: Sequence[Any] | dict[str, Any]) -> di
         else:
             name = str(objective)
         key = short_name(name)
-        # First add the settings that the name stands for, as in a config. Settings that come from a
-        # config or a checkpoint may have them already, and then contain the class's import path.
+        # First add the objective's preset: the values that `objective=NAME` gives in a config. For
+        # a user's class, that is only its import path, which `settings` may already contain.
         if IMPORT_PATH_KEY not in settings:
             settings = preset("objective", name) | settings
         # Then check the arguments, and take any missing ones from the constructor's defaults.
@@ -198,11 +198,11 @@ def check_trust(state: dict[str, Any], overrides: dict[str, Any]) -> None:
         *objectives.keys(),  # A key may itself be an import path.
         *import_paths_in([model, stored]),
         stored.get("_instantiator", ""),  # Lightning would import and call this function.
-        stored.get("name", ""),
+        stored.get("name", ""),  # An argument called "name" would replace the model's name.
     ]
     for name in map(str, names):
         if not re.fullmatch(_TORCH_OPTIM_CLASS, name):
-            # The error reads: "This checkpoint names the class '...', and loading it would ..."
+            # Built-in names such as "eegnet" pass. `holder` is the start of the error message.
             require_trust(name, trust_code=False, holder="This checkpoint names")
 
 

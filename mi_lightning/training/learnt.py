@@ -115,13 +115,14 @@ def _why_not_comparable(record: Record, trials: Trials) -> str | None:
     if lacks_c3_c4_fingerprints:
         if not same_channels(record["channels"], trials.channels):
             return (
-                "The decoder is from an earlier release, so the check needs data with exactly the "
-                "same channels."
+                "The decoder was saved by an earlier release of mi-lightning. Its training trials "
+                "can be compared only with data that has exactly the same channels, and this run "
+                "has other channels."
             )
     elif not can_be_compared(record["channels"], trials.channels):
         return (
-            "The two data sets have different channels. The check then compares the signal at C3 "
-            "and C4, but one of these channels is missing."
+            "The two data sets have different channels. Such data sets can be compared only if "
+            "both have the channels C3 and C4, which is not the case here."
         )
     return None
 
@@ -146,8 +147,8 @@ def _pretraining_records(config: Config, trials: Trials) -> list[Record]:
     A record is a dict that identifies sessions and trials. The data sets are either those in
     `pretrain.data`, or those that were used to train the saved decoder that the run starts from.
     """
-    # Only a network can be fine-tuned. Any other model can use pre-training only if the run has no
-    # training trials of its own (`protocol.calibration_trials=0`), so that nothing is fine-tuned.
+    # A pre-trained model is either fine-tuned, which only a network allows, or tested as it is.
+    # `protocol.calibration_trials=0` means the latter: the tested person gives no training trials.
     can_use_pretraining = config.has_network or config.has_zero_calibration_trials
     if not can_use_pretraining:
         return []
@@ -158,6 +159,7 @@ def _pretraining_records(config: Config, trials: Trials) -> list[Record]:
         return []
     state = storage.load_arrays("decoder", find_decoder_file(config.pretrain.path))
     saved_records = state["about"]["learnt"]  # the data that the saved decoder learnt from
+    # A file from an earlier release lacks some hashes of its trials. Add them where possible.
     return [_complete_old_record(record, state) for record in saved_records]
 
 
@@ -166,8 +168,9 @@ def _complete_old_record(record: Record, decoder: dict[str, Any]) -> Record:
 
     A record describes the trials that the decoder was trained on. A fingerprint is a short hash of
     one trial's signal. Decoder files of format 1 have no fingerprints. Format 2 lacks the
-    fingerprints that are made from the channels C3 and C4 alone. The missing fingerprints are
-    computed if the decoder's training data is still on disk and unchanged. Nothing is downloaded.
+    fingerprints of C3 and C4 alone, which can compare data sets that have different channels. The
+    missing fingerprints are computed if the decoder's training data is still on disk and unchanged.
+    Nothing is downloaded.
     """
     has_current_format = "channels" in record  # Older records do not list their channels.
     if has_current_format:
@@ -179,7 +182,10 @@ def _complete_old_record(record: Record, decoder: dict[str, Any]) -> Record:
         return incomplete_record
     try:
         data = TypeAdapter(Data).validate_python(decoder["about"]["data"])
-        trials = load_unchanged(data, (), record["digest"], "The decoder's data has changed.")
+        recordings_hash = record["digest"]
+        trials = load_unchanged(
+            data, steps=(), digest=recordings_hash, message="The decoder's data has changed."
+        )
     except ValueError:
         return incomplete_record
     seen_rows = np.flatnonzero(np.isin(_session_names(trials), record["sessions"]))

@@ -40,8 +40,8 @@ class EEGModule(LightningModule):
     """The LightningModule that trains an EEG network, with its losses and optimiser.
 
     `mi-lightning train` uses this same class. Once an epoch it logs `loss` and `accuracy` under
-    `train/`, `val/` and `test/`. Each objective's loss is logged as `train/<name>`, or as
-    `train/<name>_term` if another metric has that name.
+    `train/`, `val/` and `test/`. Each objective's loss is logged as `train/<name>`. If that name is
+    taken, as `train/loss` is, `_term` is appended to it.
 
     Args:
         model: The name of a network, an import path, or a torch module.
@@ -89,7 +89,7 @@ class EEGModule(LightningModule):
         super().__init__()
         sizes = {"n_chans": int(n_chans), "n_times": int(n_times), "n_outputs": int(n_outputs)}
         self.shape: dict[str, Any] = sizes | {"sfreq": float(sfreq)}
-        # A recipe is a network's name and arguments, from which a checkpoint can rebuild it.
+        # A network from `models.create` has a recipe: the name and arguments that rebuild it.
         recipe = model.recipe if isinstance(model, Network) else None
         # `self.optim` holds the optimiser's settings, such as `lr`. It is not the optimiser itself.
         self.optim, hparams = hyperparameters.resolve_arguments(
@@ -123,14 +123,18 @@ class EEGModule(LightningModule):
         self._epoch_row: dict[str, float] = {}
 
     def _freeze_pretrained_weights(self) -> list[nn.Module]:
-        """Freeze the pretrained weights, and return the batch norms with no trainable weights."""
+        """Freeze the pretrained weights, and return the batch norms with no trainable weights.
+
+        Training keeps those batch norms in eval mode, so that their statistics are frozen too.
+        """
+        if not self.network.pretrained_names:
+            return []
         for name in self.network.pretrained_names:
             self.network.get_parameter(name).requires_grad_(False)
         return [
             layer
             for layer in self.network.modules()
             if isinstance(layer, _BatchNorm)
-            and self.network.pretrained_names
             and not any(parameter.requires_grad for parameter in layer.parameters())
         ]
 
@@ -188,11 +192,13 @@ class EEGModule(LightningModule):
 
         def with_unlabelled(x: Tensor) -> Tensor:
             """Append the unlabelled trials, so that they go through the network with `x`."""
-            # In separate batches, batch norm would hide how labelled and unlabelled trials differ.
+            # Batch norm gives every batch the same mean and variance. In two separate batches, it
+            # would remove the difference between the two kinds of trials, which the loss must see.
             return torch.cat([x, *unlabelled]) if unlabelled else x
 
         def logits_of(x: Tensor) -> Tensor:
             """Run the network on other trials in place of the batch, and return their logits."""
+            # Unlike `self.training_pass` below, this extra pass never uses torch.compile.
             _, logits = uncompiled_pass(self.network, with_unlabelled(x))
             return logits[: len(x)]
 
@@ -235,8 +241,8 @@ class EEGModule(LightningModule):
         x, target, _ = as_batch(batch, self.shape["n_outputs"])
         suffix = f"_{loader}" if loader else ""
         names = f"{prefix}loss{suffix}", f"{prefix}accuracy{suffix}"
-        # Only our own loaders yield a Batch, and in distributed training they send all trials to
-        # every process. Lightning divides the trials of any other loader among the processes.
+        # In distributed training, Lightning divides a user's loader among the processes, so their
+        # scores must be combined. Our own loaders, which yield a Batch, give all trials to each.
         sync_processes = not isinstance(batch, Batch)
         self.metrics.add_scores(*names, self(x).float(), target.argmax(1), sync_processes)
 
@@ -255,7 +261,7 @@ class EEGModule(LightningModule):
         return means
 
     def setup(self, stage: str) -> None:
-        """Set up the objectives (changes to the loss) and the class weights when a fit begins."""
+        """Set up the extra losses (`self.objectives`) and the class weights when a fit begins."""
         if stage == "fit":
             self.setup_from_data(self._data)
 
@@ -265,8 +271,8 @@ class EEGModule(LightningModule):
         An objective is an extra loss, such as the centre loss.
 
         Args:
-            data: The data module, or None if the Trainer uses other data loaders. This method may
-                set its attribute `domain`.
+            data: The data module, or None if the Trainer uses other data loaders. If an objective
+                needs each trial's subject or session, this method stores that in `data.domain`.
 
         Raises:
             UserError: The data's shape differs from the module's, or `data` is None although the
@@ -322,7 +328,9 @@ class EEGModule(LightningModule):
     @property
     def _pretrained_has_own_rate(self) -> bool:
         """Whether the network has pretrained weights that train at a learning rate of their own."""
-        return bool(self.network.pretrained_names) and self.optim.body_lr_scale not in (0, 1)
+        scale = self.optim.body_lr_scale  # multiplies the learning rate of the pretrained weights
+        # With 0 they are frozen, and with 1 they share the rate of all other weights.
+        return bool(self.network.pretrained_names) and scale not in (0, 1)
 
     def _sync_learning_rate(self) -> None:
         """Copy `hparams.lr` into `self.optim`, because Lightning's learning rate finders change it.
@@ -466,10 +474,9 @@ class EEGModule(LightningModule):
             cls = type(getattr(self.network, "module", None))
             model = {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
         fitted = FittedNetwork(deepcopy(self.network).float().cpu().eval(), model | data.shape)
-        # A network of a user's class may be "ready made": built by the user, perhaps with other
-        # arguments. Saving then first checks that the stored arguments rebuild the same network.
-        is_user_class = is_import_path(model["name"])
-        fitted.is_ready_made = is_user_class
+        # The user may have built their own class with arguments that differ from those in `model`.
+        # With this flag, saving first checks that `model` rebuilds the same network.
+        fitted.is_ready_made = is_import_path(model["name"])  # true for a user's class
         decoder = data.prepared.decoder(fitted)
         # The decoder records hashes of the user's source files. Add those of the network's class.
         source_hashes = decoder.about["code"]
@@ -490,17 +497,22 @@ def _with_unique_names(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
 
 
 def _call_objective(objective: nn.Module, step: ForwardPass) -> tuple[Tensor, Tensor | float]:
-    """Call an objective, check its result, and return its two losses.
+    """Call the module of an extra loss (an objective), and check that it returns two scalars.
 
-    An objective is a change to the training loss, such as an added centre loss. The first loss is
-    only logged. The second is added to the total training loss.
+    Returns:
+        The loss to log, and the loss to add to the total training loss. The second is usually the
+        first times a weight.
     """
     terms = objective(step)
     is_pair = isinstance(terms, tuple | list) and len(terms) == 2
-    if not is_pair or any(getattr(term, "ndim", 0) or term is None for term in terms):
+    # A plain number has no `ndim`, and counts as a scalar.
+    is_pair_of_scalars = is_pair and all(
+        term is not None and not getattr(term, "ndim", 0) for term in terms
+    )
+    if not is_pair_of_scalars:
         raise UserError(
-            f"The forward method of the objective {type(objective).__name__} must return a pair "
-            "of scalars: the loss to log, and the loss to add to the total training loss (usually "
-            "the first scalar times a weight)."
+            f"The forward method of the objective class '{type(objective).__name__}' must return "
+            "a pair of scalars: the loss to log, and the loss to add to the total training loss "
+            "(usually the first scalar times a weight)."
         )
     return torch.as_tensor(terms[0], device=step.logits.device), terms[1]

@@ -175,10 +175,12 @@ def _join_datasets(
     indices = {class_key(name): index for index, name in enumerate(classes)}
     n_values = sum(len(trials.y) for trials in sets) * len(channels) * n_times
     n_bytes = 2 * 4 * n_values  # The float32 values exist twice while they are concatenated.
+    # Fail early if the trials do not fit in memory. `LESS_DATA` is the advice in that error.
     memory.require(n_bytes, "The trials of pretrain.data", memory.LESS_DATA)
     signals, tables, n_groups = [], [], 0
     for number, trials in enumerate(sets):
-        y = np.array([indices.get(class_key(name), -1) for name in trials.classes])[trials.y]
+        new_label_of_class = np.array([indices.get(class_key(name), -1) for name in trials.classes])
+        y = new_label_of_class[trials.y]
         is_kept = y >= 0  # A trial of a class that is not kept has the label -1.
         if not is_kept.any():
             raise UserError(

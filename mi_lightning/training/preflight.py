@@ -62,7 +62,8 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     has_pretrained_weights = False
     with _preserving_torch_seed(config):
         for model in members(config.model):  # one model, or each model of an ensemble
-            if registry_of(model) is CLASSICAL:
+            is_classical_model = registry_of(model) is CLASSICAL  # such as CSP with LDA
+            if is_classical_model:  # Building it checks its arguments.
                 CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
             if not is_network(model):
                 continue
@@ -96,7 +97,7 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
 
 def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the input sizes and channel names for a model, without fitting the preprocessing."""
-    # The preprocessing step `cap` converts the recorded channels to another set of electrodes.
+    # A preprocessing step may convert the recorded channels to another set of electrodes.
     channels = tuple(config.preprocess.channels_after_conversion or trials.channels)
     shape: dict[str, Any] = {
         "n_chans": len(channels),
@@ -104,8 +105,9 @@ def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[
         "n_outputs": len(trials.classes),
         "sfreq": trials.sfreq,
     }
-    # Leave out the `cap` step (the one with a `channels` key), because it is handled above.
-    settings = [step for step in config.preprocess.steps_after_cutting if not step.get("channels")]
+    steps_on_trials = config.preprocess.steps_after_cutting  # after the signal is cut into trials
+    # Leave out the conversion, which is handled above. It is the step with a `channels` key.
+    settings = [step for step in steps_on_trials if not step.get("channels")]
     steps = build_steps(settings, trials.sfreq, channels)
     # A step such as CSP replaces the electrodes with mixtures of them, which have no names.
     if any(step.replaces_channels for step in steps):
@@ -126,9 +128,9 @@ def _augmentation_notes(
     for unused in batch_builders[1:]:
         used = batch_builders[0]
         notes.append(
-            f"The augmentation '{unused}' has no effect. Only one augmentation can create the "
-            f"training batches (with a draw method), and the augmentation '{used}' already does "
-            "so. Remove one of the two from augment."
+            f"The augmentation '{unused}' has no effect. It would choose the trials of each "
+            f"training batch, but the augmentation '{used}' already does so, and only one "
+            "augmentation can. Remove one of the two from the setting augment."
         )
     for name, augmentation in augmentations.items():
         reason = getattr(augmentation, "no_effect_reason", None)
@@ -165,8 +167,8 @@ def _attention_notes(config: Config, model_name: str, network: "Network") -> lis
     if config.optim.attention_grad_scale != 1:
         keys.append("optim.attention_grad_scale")
     return [
-        f"This {model_name} has no attention layers, so {key} has no effect. You can remove this "
-        "setting."
+        f"With its current settings, the model {model_name} has no attention layers, so {key} has "
+        f"no effect. You can remove {key}."
         for key in keys
     ]
 
@@ -199,8 +201,9 @@ def _check_steps_declare_use_of_test_signal(config: Config, trials: Trials) -> N
     """Refuse a user's preprocessing step that sets `self.transductive` only in its constructor.
 
     A transductive step uses the signal of all test trials, which a live decoder cannot do. Reports
-    therefore show the word "transductive" beside the scores. That is decided from the config and
-    the step's class, before any constructor runs.
+    therefore show the word "transductive" beside the scores. They read it from the step's arguments
+    in the config. A class attribute `transductive = True` is copied into those arguments, but a
+    value that only the constructor sets is not.
     """
     for name, arguments in map(class_and_arguments, config.preprocess.steps):
         if is_import_path(name) and "transductive" not in arguments:
@@ -208,10 +211,10 @@ def _check_steps_declare_use_of_test_signal(config: Config, trials: Trials) -> N
             if step.transductive:
                 raise UserError(
                     f"The preprocessing step {name} is transductive (it uses the signal of all "
-                    "test trials), but this shows only after its constructor has run. mi-lightning "
-                    "must know it earlier, to mark the scores as transductive. Add the class "
-                    "attribute transductive = True, or give the constructor an argument named "
-                    "transductive."
+                    "test trials), but only its constructor sets self.transductive. Reports do not "
+                    "run the constructor, so they would not mark the scores as transductive. Add "
+                    "the class attribute transductive = True, or give the constructor an argument "
+                    "named transductive."
                 )
 
 
@@ -260,7 +263,8 @@ def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
     """
     all_models = members(config.model)  # one model, or each model of an ensemble
     network = next(filter(is_network, all_models), None)
-    # `dry_run` tests the network and the scikit-learn estimators by other means.
+    # The caller tests the network and the scikit-learn estimators, so they alone are no reason to
+    # run this check.
     tested_elsewhere = [model["name"] for model in (network, *_estimators(config)) if model]
     python_class_names = config.classes  # A user's class is named by its import path.
     has_user_classes = any(

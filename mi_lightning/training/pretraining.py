@@ -77,8 +77,8 @@ def plan_pretrainings(
 def for_pretraining(config: Config, member: int) -> Config:
     """Return the config that pre-trains one network for a fixed number of epochs.
 
-    Pre-training has no validation trials and no unlabelled test trials. Settings that need such
-    trials, such as early stopping, are therefore disabled.
+    Pre-training has no validation trials, so settings that need them, such as early stopping, are
+    disabled. Nor does it see the test trials, so no loss may use their signal (`transductive`).
 
     Args:
         config: The run's settings.
@@ -87,11 +87,11 @@ def for_pretraining(config: Config, member: int) -> Config:
     assert isinstance(config.pretrain, FromSubjects | FromDatasets)
     optim: dict[str, Any] = {
         "patience": None,
-        "snapshots": False,
-        "schedule": "cosine",
+        "snapshots": False,  # Keep one set of weights, not copies from several epochs.
+        "schedule": "cosine",  # the built-in schedule of the learning rate
         "min_epochs": None,
     }
-    if _monitors_validation(config.optim.scheduler):
+    if _monitors_validation(config.optim.scheduler):  # a torch scheduler that the user chose
         optim["scheduler"] = None
     trainer: dict[str, Any] = {"max_epochs": config.pretrain.epochs}
     callbacks = getattr(config.trainer, "callbacks", None)
@@ -99,16 +99,17 @@ def for_pretraining(config: Config, member: int) -> Config:
         trainer["callbacks"] = [
             spec for spec in as_object_list(callbacks) if not _monitors_validation(spec)
         ]
+    objectives = dict(config.objective)
+    for name, settings in config.objective.items():
+        if settings.get("transductive"):
+            objectives[name] = settings | {"transductive": False}
     changes = {
         "model": members(config.model)[member],
         "pretrain": None,
         "protocol": config.protocol.model_copy(update={"calibration_trials": None}),
         "optim": config.optim.model_copy(update=optim),
         "trainer": config.trainer.model_copy(update=trainer),
-        "objective": {
-            key: values | {"transductive": False} if values.get("transductive") else values
-            for key, values in config.objective.items()
-        },
+        "objective": objectives,
     }
     return config.model_copy(update=changes)
 

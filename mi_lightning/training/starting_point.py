@@ -40,8 +40,8 @@ def pretrains_on_other_data(config: Config) -> bool:
     """Return whether training starts from a saved decoder, or pre-trains on other data sets."""
     if not isinstance(config.pretrain, FromSavedDecoder | FromDatasets):
         return False
-    # Only a network can be fine-tuned. Any other model can use pre-training only if the run has no
-    # training trials of its own (`protocol.calibration_trials=0`), so that nothing is fine-tuned.
+    # A pre-trained model is either fine-tuned, which only a network allows, or tested as it is.
+    # `protocol.calibration_trials=0` means the latter: the tested person gives no training trials.
     return config.has_network or config.has_zero_calibration_trials
 
 
@@ -89,12 +89,12 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
     seconds = n_times / sfreq
     own_seconds = trials.x.shape[-1] / trials.sfreq
     if own_seconds > seconds:
-        if config.data.window:
+        if config.data.window:  # Each trial is one of several windows that follow a cue.
             data_changes["window"] = seconds
         else:
             data_changes["tmax"] = trials.tmin + seconds
-            # The subject still imagines the movement in the part that is cut off. Record where
-            # that part ends, so that no trial of the class "rest" is taken from it.
+            # Trials of the class "rest" may be cut from the gaps between the other trials. The part
+            # that is removed here still contains imagery, so record that it is not such a gap.
             old_tmax = trials.tmin + own_seconds
             ended_after_cue = old_tmax > 0
             if ended_after_cue:
@@ -108,7 +108,7 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
 
 
 def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
-    """Check that the run can start from its saved decoder or its other data sets.
+    """Check that the run can start from the saved decoder or the pre-training data sets.
 
     Args:
         config: The settings, after `match_trials_to_pretraining` has adapted their channels,
@@ -130,15 +130,20 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     partly_reused = _partly_reused_networks(config, decoder, trials)
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
+    # Calibration trials are the tested person's own training trials.
     uses_decoder_without_training = config.has_zero_calibration_trials
     if uses_decoder_without_training:
         n_models = len(single_models(decoder.model))  # more than one if it is an ensemble
         n_usable = len(_usable_members(decoder, trials))
         if n_usable < n_models:
+            noun = "model" if n_models - n_usable == 1 else "models"
             notes.append(
-                f"{_capitalise(title)} is an ensemble. Only {n_usable} of the {n_models} models in "
-                "it can be used without training, so the run leaves out the rest. "
-                f"{_describe_mismatch(decoder, trials)}"
+                f"{_capitalise(title)} is an ensemble of {n_models} models. "
+                f"{_describe_mismatch(decoder, trials)} Only {n_usable} of the {n_models} models "
+                f"can handle this difference. The other {noun} would have to be trained again, but "
+                "protocol.calibration_trials=0 gives this run no training trials. The run "
+                f"therefore predicts without the other {noun}. To use the whole ensemble, match "
+                "the decoder's trial length (data.tmax) and classes (data.events)."
             )
     elif partly_reused:
         noun = "network" if len(partly_reused) == 1 else "networks"
@@ -161,10 +166,10 @@ def _partly_reused_networks(config: Config, decoder: Decoder, trials: Trials) ->
 
     A layer cannot use them if its shape is different for `trials`, as with another trial length.
     """
-    # Unknown classes always need a new output layer, and `_class_notes` reports that. To find only
-    # the other layers, the check then pretends that the run has the decoder's classes.
-    has_unknown_classes = matching_classes(trials.classes, decoder.classes) is None
-    classes = decoder.classes if has_unknown_classes else trials.classes
+    # If the run has classes that the decoder lacks, the output layer is always new, and another
+    # note says so. Use the decoder's classes in that case, so that only the other layers count.
+    decoder_lacks_classes = matching_classes(trials.classes, decoder.classes) is None
+    classes = decoder.classes if decoder_lacks_classes else trials.classes
     names = []
     for index, model in enumerate(members(config.model)):  # several models for an ensemble
         if is_network(model):
@@ -250,11 +255,15 @@ def _no_matching_network_message(config: Config, decoder: Decoder, model_name: s
         reason = "That decoder contains no neural network, and only a network can be fine-tuned."
         advice = "Choose a decoder that contains a network, or set pretrain=none."
     elif model_name in saved_names:
-        reason = "That decoder has this network, but with different model arguments."
+        reason = (
+            f"The saved decoder also uses the model '{model_name}', but with different model "
+            "arguments."
+        )
     else:
-        noun = "network" if len(saved_names) == 1 else "networks"
-        reason = f"That decoder has weights only for the {noun} {format_list(saved_names)}."
-    return f"This run's model, {model_name}, cannot start from {source}. {reason} {advice}"
+        noun = "model" if len(saved_names) == 1 else "models"
+        quoted_names = format_list([f"'{name}'" for name in saved_names])
+        reason = f"The saved decoder has weights only for the {noun} {quoted_names}."
+    return f"This run's model '{model_name}' cannot start from {source}. {reason} {advice}"
 
 
 def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
@@ -388,9 +397,10 @@ def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title
     )
     if config.has_zero_calibration_trials:
         raise UserError(
-            f"{sentence}. Different classes need a new head (output layer), which cannot be "
-            "trained with protocol.calibration_trials=0. If only the names differ, rename this "
-            "run's classes in data.events. Otherwise set protocol.calibration_trials above 0."
+            f"{sentence}. Different classes need a new head (output layer), but "
+            "protocol.calibration_trials=0 gives this run no trials to train it on. If only the "
+            "names differ, rename this run's classes in data.events. Otherwise set "
+            "protocol.calibration_trials above 0."
         )
     return [
         f"{sentence}, so each network gets a new head (output layer), which is trained on this "
@@ -402,12 +412,13 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     """Return a note if the run's preprocessing differs from that of the saved decoder.
 
     A difference matters. For example, a network that was trained on one frequency band loses part
-    of what it has learnt when it is fine-tuned on another band.
+    of what it has learnt when it is fine-tuned on another band. `title` is what messages call the
+    decoder.
 
     Raises:
         UserError: The preprocessing differs, and the run uses the decoder without training.
     """
-    # A step that converts the channels to other electrodes may differ, so it is not compared.
+    # The step that converts the channels to other electrodes is allowed to differ. Leave it out.
     decoder_steps = [_with_defaults(step) for step in _steps_without_channel_conversion(decoder)]
     if "preprocess" in decoder.about:
         run_steps = config.preprocess.without_channel_conversion().steps
@@ -417,7 +428,8 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     decoder_settings = [_without_causal(step) for step in decoder_steps]
     run_settings = [_without_causal(step) for step in run_steps]
     has_same_steps = decoder_settings == run_settings
-    # Preprocessing may also adapt to a test session, by using all its trials or its earlier trials.
+    # To "align" is to normalise a test session by its own statistics. These come either from the
+    # whole session, or only from the trials before the current one.
     run_aligns_to_whole_session = config.preprocess.transductive
     run_aligns_to_earlier_trials = config.preprocess.adaptive
     is_identical = (
@@ -436,9 +448,9 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
         return []
     return [
         f"The preprocessing differs in {_name_differing_steps(decoder_settings, run_settings)}. "
-        f"{_capitalise(title)} was trained on {_describe_steps(decoder_steps)}, but this run "
-        f"fine-tunes it on {_describe_steps(run_steps)}. Use the same preprocessing, unless the "
-        "change is intended."
+        f"{_capitalise(title)} was trained with these steps: {_describe_steps(decoder_steps)}. "
+        f"This run fine-tunes it with these steps: {_describe_steps(run_steps)}. Use the same "
+        "preprocessing, unless the change is intended."
     ]
 
 
@@ -492,11 +504,11 @@ def _steps_without_channel_conversion(decoder: Decoder) -> list[StepSettings]:
 
 
 def _converted_channels(decoder: Decoder) -> list[str] | None:
-    """Return the channels that a decoder's `cap` step converts to, or None without such a step.
+    """Return the electrodes to which a decoder converts the recorded channels, or None.
 
-    The `cap` preprocessing step converts the recorded channels to another set of channels. Its
-    stored settings are read directly, because `Preprocess.channels_after_conversion` would import
-    the Python classes that the decoder's file names, and those may be untrusted.
+    The conversion is the preprocessing step named `cap`, as in "EEG cap". Its stored settings are
+    read directly. Building a `Preprocess` from them would import any Python class that they
+    mention, and a decoder's file may be untrusted.
     """
     all_steps = decoder.about.get("preprocess", [])
     # The first steps run on the continuous signal. If there is a `cap` step, it comes next.
@@ -522,7 +534,7 @@ def _describe_steps(steps: list[dict[str, Any]]) -> str:
     for name, arguments in map(class_and_arguments, steps):
         values = ", ".join(f"{key}={value}" for key, value in arguments.items())
         described.append(f"{name} ({values})" if values else name)
-    return " then ".join(described) or "the signal as recorded"
+    return ", then ".join(described) or "none"
 
 
 def _capitalise(title: str) -> str:

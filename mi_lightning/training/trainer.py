@@ -107,6 +107,7 @@ def fit_network(
         The trained network, or an ensemble if `optim.snapshots` is set. That ensemble contains a
         copy of the network from just before each restart of the learning rate.
     """
+    # `config.layers` chooses between torch's own layers and our faster versions of them.
     with torch.random.fork_rng(devices=[]), using_layers(config.layers):
         torch.manual_seed(seed)
         data = EEGDataModule(prepared)
@@ -127,7 +128,8 @@ def fit_network(
         prepared.train.notes += failure_to_learn_notes(
             {name: module.history}, data.class_counts, config.optim
         )
-        # The Trainer's reference cycles would keep this fold in memory during the next one.
+        # Delete all attributes of `data`, to free the trials now. The Trainer's reference cycles
+        # would otherwise keep them in memory during the next fold.
         vars(data).clear()
     kept: list[Predictor] = [
         FittedNetwork.build(arguments, weights) for weights in fit_callback.kept
@@ -176,7 +178,8 @@ def _run_trainer(
         trainer.fit_loop.epoch_loop.max_steps = step_limit
 
     if config.sync_batchnorm and ranks.world_size() > 1:
-        synchronise(module.network)
+        synchronise(module.network)  # Its batch norms now use the statistics of all processes.
+    # `isolated_lightning` hides Lightning's routine messages, and restores torch's global flags.
     with isolated_lightning(), tempfile.TemporaryDirectory() as scratch:
         folder = fit_callback.folder or Path(scratch)
         on_start = LambdaCallback(on_train_start=restore_signals_and_step_limit)
@@ -278,15 +281,15 @@ def _ddp_arguments(strategy: Any) -> dict[str, Any]:
 
     All these processes are already running, so Lightning must not start any.
     """
-    n_local_ranks = int(os.environ["LOCAL_WORLD_SIZE"])
+    n_processes_per_node = int(os.environ["LOCAL_WORLD_SIZE"])
     if isinstance(strategy, str):
-        # Lightning's name for DDP with this option is "ddp_find_unused_parameters_true".
+        # A strategy's name carries this option at its end: "ddp_find_unused_parameters_true".
         find_unused_parameters = strategy.endswith("_true")
         strategy = DDPStrategy(find_unused_parameters=find_unused_parameters)
-    # This tells Lightning that the ranks exist, so that it does not run the command again.
+    # This tells Lightning that the processes exist, so that it does not run the command again.
     strategy.cluster_environment = TorchElasticEnvironment()
-    n_nodes = ranks.world_size() // n_local_ranks
-    return {"devices": n_local_ranks, "num_nodes": n_nodes, "strategy": strategy}
+    n_nodes = ranks.world_size() // n_processes_per_node
+    return {"devices": n_processes_per_node, "num_nodes": n_nodes, "strategy": strategy}
 
 
 @contextmanager

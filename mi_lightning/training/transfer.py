@@ -94,7 +94,8 @@ def _select_classes(
     n_classes = trained.arguments["n_outputs"]
     if class_indices is None or tensor.shape[axis] != n_per_class * n_classes:
         return None
-    if n_per_class != 1 and is_import_path(trained.arguments["name"]):
+    if n_per_class != 1 and is_import_path(trained.arguments["name"]):  # a name such as my.Net
         return None  # A user's network may store its rows in any order.
+    # The rows A, B, A, B become [[A, B], [A, B]], so that `axis + 1` runs over the classes.
     blocks = tensor.unflatten(axis, (n_per_class, n_classes))
     return blocks.index_select(axis + 1, torch.tensor(class_indices)).flatten(axis, axis + 1)

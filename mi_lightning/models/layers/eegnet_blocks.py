@@ -63,13 +63,14 @@ class ConvFrontEnd(nn.Module):
         self.blocks = blocks
         first_kernel, second_kernel = kernels
         first_padding = _padding(first_kernel, symmetric)
-        first_gain = _length_gain(first_kernel, first_padding)
+        # A padded convolution may make the signal longer.
+        first_extra_samples = _extra_samples(first_kernel, first_padding)
 
         # Block 1. `self.first` is its batch norm, ELU and pooling.
         self.stem = stem(n_chans, filters, multiplier, first_kernel, first_padding)
         self.first = NormPool(width, pools[0], activation="elu_before_norm" if elu_first else "elu")
         if blocks == 1:
-            self.length_gains = (first_gain, 0)
+            self.length_gains = (first_extra_samples, 0)
             self.pools = (pools[0], 1)
         else:
             # Block 2. `self.second` is its batch norm, ELU and pooling.
@@ -77,7 +78,8 @@ class ConvFrontEnd(nn.Module):
             self.conv, self.pointwise, self.second = _later_block(
                 width, second_kernel, second_padding, pools[1], separable
             )
-            self.length_gains = (first_gain, _length_gain(second_kernel, second_padding))
+            second_extra_samples = _extra_samples(second_kernel, second_padding)
+            self.length_gains = (first_extra_samples, second_extra_samples)
             self.pools = pools
 
         # Blocks 3 and later, if there are any. They do not pool.
@@ -105,8 +107,8 @@ class ConvFrontEnd(nn.Module):
     def steps(self, n_times: int) -> int:
         """Return the number of time steps left after pooling, for trials of `n_times` samples."""
         length = n_times
-        for gain_from_padding, pool_size in zip(self.length_gains, self.pools, strict=True):
-            length = (length + gain_from_padding) // pool_size
+        for extra_samples, pool_size in zip(self.length_gains, self.pools, strict=True):
+            length = (length + extra_samples) // pool_size
         return length
 
     def min_samples(self, steps: int = 1) -> int:
@@ -125,7 +127,7 @@ def _padding(kernel: int, symmetric: bool) -> tuple[int, int]:
     return (kernel // 2, kernel // 2) if symmetric else same_padding(kernel)
 
 
-def _length_gain(kernel: int, padding: tuple[int, int]) -> int:
+def _extra_samples(kernel: int, padding: tuple[int, int]) -> int:
     """Return by how many samples a padded convolution's output is longer than its input."""
     return sum(padding) + 1 - kernel
 

@@ -46,12 +46,14 @@ class SliceAttention(Attention):
         slices = states.unflatten(2, (-1, self.size))  # (batch, step, slice, size)
         step_vectors = self.over_slices(slices)  # (batch, step, size)
         plain_mean = step_vectors.mean(1)
-        if not self.fuse:  # There is no attention over time.
+        has_attention_over_time = self.fuse
+        if not has_attention_over_time:
             return plain_mean
 
         # The slices' mean without attention helps to weigh the steps, and to set the gate.
-        step_context = slices.mean(2)  # (batch, step, size)
-        attended_mean = self.over_time(step_vectors, context=self.context(step_context))
-        trial_context = step_context.mean(1)  # (batch, size)
-        gate = self.gate(torch.cat([attended_mean, trial_context], 1)).sigmoid()
+        mean_per_step = slices.mean(2)  # (batch, step, size)
+        # `self.context` is a linear layer. Its output is a second input to the attention scores.
+        attended_mean = self.over_time(step_vectors, context=self.context(mean_per_step))
+        mean_per_trial = mean_per_step.mean(1)  # (batch, size)
+        gate = self.gate(torch.cat([attended_mean, mean_per_trial], 1)).sigmoid()
         return gate * plain_mean + (1 - gate) * attended_mean

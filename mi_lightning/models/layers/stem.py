@@ -40,10 +40,11 @@ class Stem(nn.Module):
         There are `filters * multiplier` maps. Each is the output of one temporal filter and one
         spatial filter.
         """
-        # `spatial_first` gives the same result as the three layers, usually faster, by mixing the
-        # channels before filtering. It needs custom operations to compute a batch's statistics.
+        # There are two ways to get the same result. The three layers can run one after the other,
+        # or `spatial_first` can mix the channels before filtering, which is usually faster. For a
+        # batch's mean and variance, it needs operations that torch does not have built in.
         forbids_custom_ops = standard_ops_only()  # true under torch.compile, for example
-        # Separate layers are preferred with `layers=literal`, and for few EEG channels on a GPU.
+        # This is true with the user's setting `layers=literal`, and for few channels on a GPU.
         prefers_separate_layers = use_separate_input_layers(x)
         if prefers_separate_layers or (forbids_custom_ops and uses_batch_statistics(self.norm)):
             x = self.temporal(F.pad(x, self.padding)[:, None])  # (batch, filter, channel, step)

@@ -71,15 +71,16 @@ def _mirrored_classes(names: Sequence[str]) -> list[int]:
     For example, `["left_hand", "right_hand", "feet"]` gives `[1, 0, 2]`.
 
     Raises:
-        LookupError: The names do not form pairs of left and right.
+        LookupError: The names do not form pairs of left and right. The error's text completes the
+            sentence "The augmentation mirror has no effect, since ...".
     """
     keys = [name.lower() for name in names]
     opposite = {"left": "right", "right": "left"}
     mirrored = [re.sub("left|right", lambda match: opposite[match[0]], key) for key in keys]
     if mirrored == keys or sorted(mirrored) != sorted(keys):
         raise LookupError(
-            "the classes' names are not in pairs of left and right, such as left_hand and "
-            "right_hand"
+            "it needs classes whose names form pairs of left and right (such as left_hand and "
+            "right_hand), and this data's classes do not"
         )
     return [keys.index(key) for key in mirrored]
 
@@ -91,21 +92,22 @@ def _mirrored_electrodes(names: tuple[str, ...]) -> list[int]:
     For example, `("C3", "Cz", "C4")` gives `[2, 1, 0]`.
 
     Raises:
-        LookupError: An electrode has no opposite, or all are on the midline.
+        LookupError: An electrode has no opposite, or all are on the midline. The error's text
+            completes the sentence "The augmentation mirror has no effect, since ...".
     """
     keys = [channel_key(name) for name in names]
-    known_rows = positions(names)
+    rows_with_standard_name = positions(names).keys()  # names of the 10-05 system, such as C3
     mirrored = [re.sub(r"\d+", _opposite_number, key) for key in keys]
     for row, opposite in enumerate(mirrored):
-        if row not in known_rows or opposite not in keys:
+        if row not in rows_with_standard_name or opposite not in keys:
             raise LookupError(
-                f"{names[row]} has no opposite electrode among the channels (as C4 is the opposite "
-                "of C3), and mirroring must swap the two sides of the head"
+                "it swaps each electrode with the one on the other side of the head (for example, "
+                f"C3 with C4), and {names[row]} has no opposite electrode in this data"
             )
     if mirrored == keys:
         raise LookupError(
-            "every electrode is on the midline of the head, where swapping left and right changes "
-            "nothing"
+            "it swaps the left and right electrodes, and all of this data's electrodes are on the "
+            "midline of the head"
         )
     return [keys.index(key) for key in mirrored]
 

@@ -57,23 +57,25 @@ class SR(nn.Module):
             The batch. `domain` is a one-hot code of a trial's subject or session. A new trial gets
             the mean of the codes of the trials that supplied its pieces.
         """
-        source, n_real, device = self.source, len(real), real.device
+        all_trials, n_real, device = self.source, len(real), real.device
         n_pieces = len(self.pieces)
         n_new = max(round(n_real * self.ratio), 1)
         # The new trials take their classes from the real trials in turn.
-        new_target = source.target[real[torch.arange(n_new, device=device) % n_real]]
+        new_target = all_trials.target[real[torch.arange(n_new, device=device) % n_real]]
         new_labels = new_target.argmax(1)
 
         # For each piece of each new trial, choose a donor: a random training trial of that class.
         random_integers = torch.randint(2**31 - 1, (n_pieces, n_new), device=device)
         index_in_class = random_integers % self.class_counts[new_labels]
-        donors = self.rows_by_class[self.class_starts[new_labels] + index_in_class]  # (piece, new)
+        # `rows_by_class` lists the trials of class 0, then those of class 1, and so on.
+        start_of_class = self.class_starts[new_labels]
+        donors = self.rows_by_class[start_of_class + index_in_class]  # (piece, new)
         # A real trial is the donor of all its own pieces.
         real_donors = real.expand(n_pieces, n_real)
 
         x = self._splice(torch.cat([real_donors, donors], 1))
-        target = torch.cat([source.target[real], new_target])
-        domain = torch.cat([source.domain[real], source.domain[donors].mean(0)])
+        target = torch.cat([all_trials.target[real], new_target])
+        domain = torch.cat([all_trials.domain[real], all_trials.domain[donors].mean(0)])
         return Batch(x, target, domain)
 
     def _splice(self, donors: Tensor) -> Tensor:
@@ -89,6 +91,7 @@ class SR(nn.Module):
         # All pieces have the same length, which allows a method that is several times faster. View
         # the data as a matrix with one row for each (trial, channel, piece), and copy whole rows.
         all_pieces = x.view(-1, n_times // n_pieces)
+        # A piece's row is: trial * rows_per_trial + (channel * n_pieces + piece).
         rows_per_trial = n_chans * n_pieces
         donor_first_row = donors.T[:, None] * rows_per_trial  # (new trial, 1, piece)
         row_in_trial = torch.arange(rows_per_trial, device=x.device).view(n_chans, n_pieces)

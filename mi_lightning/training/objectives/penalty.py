@@ -39,6 +39,7 @@ class Penalty(Objective):
         attention_parameters = step.network.attention_parameters() if self.attention_l2 else []
         if attention_parameters:
             loss = loss + self.attention_l2 * _flatten_weights(attention_parameters).square().sum()
+        # `added` goes into the total training loss. `self.weight` is this penalty's factor there.
         return Term(logged=loss, added=self.weight * loss)
 
 
