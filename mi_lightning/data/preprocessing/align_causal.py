@@ -50,13 +50,14 @@ class AlignCausal(Step):
         self.sfreq, self.floor, self.prior, self.split = sfreq, floor, prior, split
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session in place, and learn starting values for new sessions.
+        """Whiten each training session in place, and learn what is needed to whiten new ones.
 
         The signal is split into frequency bands, each band is whitened separately, and the bands
         are added up again. Covariances are averaged as matrix logarithms ("log covariances").
 
-        The starting values are the sessions' average log covariance, and how each class changes
-        it. Only the training labels are read. A new session needs no labels.
+        A new session's mean log covariance is estimated trial by trial, starting from the average
+        of the training sessions. The training labels show how each class changes a covariance, so
+        that this change can be kept out of the estimate. A new session needs no labels.
         """
         x = training.x
         sessions = list(rows_by(training.table, "subject", "session").values())

@@ -36,8 +36,8 @@ def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Ste
     step = STEPS.build(name, arguments, sfreq=sfreq, ch_names=tuple(channels))
     # The recipe is what a saved decoder needs to build the step again. Fitting fills in "learnt".
     step.recipe = {"step": spec, "sfreq": sfreq, "channels": channels, "learnt": {}}
-    # A transductive step may adapt to the unlabelled test trials. Reports learn of that only from
-    # the config, so a class must not be able to turn it on by itself.
+    # A transductive step may adapt to the unlabelled test trials. Reports read this setting from
+    # the config, so the config overrides any value that the step's class has set.
     step.transductive = bool(spec.get("transductive"))
     return step
 
@@ -66,9 +66,9 @@ def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
         if x.shape != shape:
             raise UserError(
                 f"The preprocessing step {type(step).__name__} changes the number of channels, "
-                "which is not allowed before the signal is cut into trials. In the preprocess "
-                f"list, move {type(step).__name__} after a step that learns from the training "
-                "trials, such as zscore. All steps from there on run on the cut trials."
+                "which is not allowed before the signal is cut into trials. The signal is cut just "
+                "before the first step that learns from data, such as zscore. In the preprocess "
+                f"list, move {type(step).__name__} after such a step."
             )
     return x
 
@@ -145,8 +145,9 @@ def _matrix_for_all_training_trials(step: Step, fitted: Step) -> np.ndarray | No
     """Return the matrix by which a step multiplied all training trials, or None if there is none.
 
     Args:
-        step: The preprocessing step.
-        fitted: What `step.learn` returned, after it had processed the training trials.
+        step: The preprocessing step whose `learn` method has just processed the training trials.
+        fitted: The step that `learn` returned for use on other trials. A linear step such as CSP
+            returns a `SpatialMap`, which multiplies each trial by one fixed matrix.
     """
     # A step that overrides `learn`, such as `align`, may use another matrix for each session.
     overrides_learn = type(step).learn is not Step.learn
@@ -164,15 +165,14 @@ def _fit_step(step: Step, training: TrainingTrials) -> Step:
     """
     attributes_before = dict(vars(step))
     sample = training.x[:_N_CHECKED_TRIALS].copy() if is_user_step(step) else None
-    # `learn` calls the step's `fit`, which is the method that users write, and then transforms
-    # `training.x`.
+    # By default, `learn` does two things: it calls the step's `fit`, and transforms `training.x`.
     fitted = step.learn(training)
     if fitted is step:
-        # `recipe` is the dict that is saved for this step. Add the fitted values to it.
+        # A decoder's file stores the step as the dict `recipe`, so add the fitted values there.
         step.recipe["learnt"] = _learnt_attributes(step, attributes_before)
         if sample is not None and not step.training_only:
             _check_can_be_restored(step, sample)
-    elif type(fitted) is not SpatialMap:
+    elif type(fitted) is not SpatialMap:  # No other kind of replacement can be saved.
         step_name = step.recipe["step"]["name"]
         raise UserError(
             f"The fit method of the preprocessing step {step_name} returned another step, which "
@@ -267,22 +267,24 @@ def held_out_notes(
     # A step that affects only training is in `specs`, but not in `fitted`. Leave it out here too,
     # so that `fitted_specs[i]` describes `fitted[i]`.
     fitted_specs = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
-    # Fitting may replace a step by a plain matrix, which lacks the step's `review` method. So the
-    # steps that have that method are built again from their settings.
-    reviewers = {}
+    # `fitted[i]` may be only the matrix that a step learnt, without the step's `review` method.
+    # So each step that has this method is built again from its settings.
+    reviewer_by_position = {}
     for position, spec in enumerate(fitted_specs):
         overrides_review = STEPS.find(spec["name"]).review is not Step.review
         if overrides_review:
-            reviewers[position] = build_step(spec, trials.sfreq, trials.channels)
-    if not reviewers:
+            reviewer_by_position[position] = build_step(spec, trials.sfreq, trials.channels)
+    if not reviewer_by_position:
         return []
+    last_reviewed_position = max(reviewer_by_position.keys())
+    steps_to_run = fitted[: last_reviewed_position + 1]
     notes = []
     for session, rows in rows_by(trials.table.iloc[test], "subject", "session").items():
         x = np.asarray(trials.x[test[rows]])
-        for position, step in enumerate(fitted[: max(reviewers) + 1]):
+        for position, step in enumerate(steps_to_run):
             transformed = step(x)
-            if position in reviewers:
-                notes += reviewers[position].review(x, transformed, session)
+            if position in reviewer_by_position:
+                notes += reviewer_by_position[position].review(x, transformed, session)
             x = transformed
     return notes
 
@@ -322,9 +324,11 @@ def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) 
 
     # Every other kind of step is built from its settings, and then gets its fitted values back.
     settings = state["step"]
-    require_trust(settings["name"], trust_code, "This decoder's preprocessing has")
+    start_of_error_message = "This decoder's preprocessing has"
+    require_trust(settings["name"], trust_code, start_of_error_message)
     step = build_step(settings, state["sfreq"], state["channels"])
     fitted_values = state.get("learnt", {})
     vars(step).update(fitted_values)
-    step.recipe["learnt"] = fitted_values  # `to_state` reads them here, if the step is saved again.
+    # `recipe` is the dict that is written to the file if the step is saved again.
+    step.recipe["learnt"] = fitted_values
     return step

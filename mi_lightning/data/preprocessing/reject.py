@@ -26,9 +26,10 @@ class Reject(Step):
     def __init__(self, peak: Positive | None = None, deviations: Positive | None = 3.0) -> None:
         if peak is None and deviations is None:
             raise UserError(
-                "The reject step needs peak, deviations or both as a limit, but both are null. Set "
-                "preprocess.reject.deviations=3, or set preprocess.reject.peak to a limit in "
-                "microvolts."
+                "The reject step needs a limit, but its settings peak and deviations are both "
+                "null. Set preprocess.reject.deviations=3 to remove trials whose amplitude is over "
+                "3 standard deviations above the average, or set preprocess.reject.peak to a limit "
+                "in microvolts."
             )
         self.peak, self.deviations = peak, deviations
 
@@ -55,7 +56,8 @@ class Reject(Step):
         for label in np.unique(training.y):
             name, in_class = training.classes[label], training.y == label
             if not kept[in_class].any():
-                # Only with `peak` is it certain that no earlier step has rescaled the signal.
+                # An earlier step may have rescaled the signal. That is not allowed if `peak` is
+                # set, so only then is the unit known.
                 unit = " microvolts" if self.peak else ""
                 raise UserError(
                     f"The reject step would remove all {in_class.sum()} training trials of the "

@@ -117,6 +117,9 @@ class SessionModel:
     ) -> "SessionModel":
         """Fit the model: a trial's features = its session's mean + its class's effect + noise.
 
+        The model stores the average of the sessions' means (`usual`), each class's mean difference
+        from its session's mean (`effects`), and the variance within a class (`noise`).
+
         Args:
             features: The trials' features, (trial, band, feature).
             y: Each trial's class, (trial,).
@@ -130,21 +133,21 @@ class SessionModel:
         mean_of_sessions = np.mean(session_means, axis=0)
         labels, y = np.unique(y, return_inverse=True)
         effects = np.stack([centred[y == index].mean(axis=0) for index in range(len(labels))])
-        noise_variance = _noise_variance_along_effects(centred, y, effects)
+        noise_variance = _within_class_variance(centred, y, effects)
         return cls(usual=mean_of_sessions, effects=effects, noise=noise_variance)
 
 
-def _noise_variance_along_effects(centred: np.ndarray, y: np.ndarray, effects: np.ndarray) -> float:
+def _within_class_variance(centred: np.ndarray, y: np.ndarray, class_means: np.ndarray) -> float:
     """Return how much the trials of one class vary, in the directions that separate the classes.
 
     Noise in other directions is ignored, because it cannot make one class look like another.
 
     Args:
-        centred: Each trial's features minus its session's mean, (trial, band, feature).
-        y: Each trial's class, as an index into `effects`.
-        effects: The mean of `centred` for each class, (class, band, feature).
+        centred: Each trial's log covariances minus its session's mean, (trial, band, feature).
+        y: Each trial's class, as an index into `class_means`.
+        class_means: The mean of `centred` for each class, (class, band, feature).
     """
-    directions = effects.reshape(len(effects), -1)
+    directions = class_means.reshape(len(class_means), -1)
     # Project every trial on every direction. Without noise, a trial would equal its class's mean.
     projections = centred.reshape(len(y), -1) @ directions.T  # (trial, direction)
     noise_free_projections = (directions @ directions.T)[y]
@@ -157,7 +160,7 @@ def _noise_variance_along_effects(centred: np.ndarray, y: np.ndarray, effects: n
 class RunningSessionMean:
     """A running mean of a session's log covariances, with the effect of the EEG classes removed.
 
-    A trial's log covariances in all frequency bands are called its features.
+    A trial's features are the numbers in its log covariances, with one row per frequency band.
 
     If most trials were of one class, a plain mean would contain that class's effect, and whitening
     would remove it from the signal. So the class effects are subtracted from the mean. The classes
@@ -174,26 +177,27 @@ class RunningSessionMean:
 
     def __init__(self, model: SessionModel, n_prior_trials: float) -> None:
         """Start at the training sessions' mean, which counts as `n_prior_trials` trials."""
-        training_mean = model.usual  # (band, feature)
+        training_mean = model.usual  # one row of log-covariance values for each frequency band
         self.mean = training_mean
         self._prior_weights = _weights_of_training_mean(training_mean.shape, n_prior_trials)
         self._feature_sum = self._prior_weights * training_mean
         self._n_trials = 0
-        # Each row says how one class shifts a trial's features away from the session's mean.
+        # One row per class: how its training trials differed, on average, from their session mean.
         self._class_shifts = model.effects.reshape(len(model.effects), -1).astype(np.float64)
         self._class_counter = _ClassCounter(self._class_shifts, noise_variance=model.noise)
 
     def add(self, features: np.ndarray) -> None:
         """Update the session's `mean` with the features (band, feature) of one more trial.
 
-        Each class shifts a trial's features by a known amount, which must not enter the mean. The
-        trials have no labels, so two steps alternate (expectation-maximisation): guess how many
-        trials each class has, and then compute the mean without the shifts of those trials.
+        Each class shifts a trial's features by an amount that was measured in training. These
+        shifts must not enter the mean. The new trials have no labels, so two steps alternate
+        (expectation-maximisation): guess how many trials each class has, and then compute the mean
+        without the shifts of those trials.
         """
         self._feature_sum = self._feature_sum + features
         self._n_trials += 1
         self._class_counter.add(features)
-        # `_feature_sum` also contains the training mean, which counts as a few extra trials.
+        # `_feature_sum` also contains the training mean, with a prior weight for each feature.
         total_weight = self._prior_weights + self._n_trials
         self.mean = self._feature_sum / total_weight
         for _ in range(_EM_STEPS):
@@ -203,11 +207,11 @@ class RunningSessionMean:
 
 
 def _weights_of_training_mean(shape: tuple[int, ...], n_prior_trials: float) -> np.ndarray:
-    """Return how many trials the training mean counts as in a new session, for each feature.
+    """Return the weight that each feature's training mean has in a new session's running mean.
 
-    `shape` is (band, feature). Feature 0 measures how large the signal is, and the others describe
-    its spatial pattern. The size depends too much on the amplifier and the reference electrode, so
-    its value from training gets no weight.
+    A weight of 5 equals that of five new trials. `shape` is (band, feature). Feature 0 measures the
+    signal's amplitude, and the others describe its spatial pattern. The amplitude depends too much
+    on the amplifier and the reference electrode, so its value from training gets no weight.
     """
     weights = np.full(shape, float(n_prior_trials))
     weights[:, 0] = 0
@@ -224,8 +228,14 @@ class _ClassCounter:
     """
 
     def __init__(self, class_shifts: np.ndarray, noise_variance: float) -> None:
+        """Start with no trials.
+
+        Each row of `class_shifts` is the average difference between one class's log covariances
+        and their session's mean, as measured in training.
+        """
         self._class_shifts = class_shifts
         self._noise_variance = noise_variance
+        # Each class's log-likelihood has the constant term |shift|^2 / 2.
         self._half_squared_lengths = np.square(class_shifts).sum(axis=1) / 2
         n_classes = len(class_shifts)
         # The latest trials are classified again at each estimate. Each has a row in these arrays.
@@ -235,13 +245,21 @@ class _ClassCounter:
         self._older_counts = np.zeros(n_classes)
 
     def add(self, features: np.ndarray) -> None:
-        """Remember one more trial, so that the next call of `estimate_counts` includes it."""
+        """Store one unlabelled trial, so that the next call of `estimate_counts` includes it.
+
+        On average, the features of each class differ from the session's mean by one vector, which
+        is a row of `_class_shifts`. A trial's dot products with these vectors are enough to
+        classify it, so only those are stored.
+
+        Call `estimate_counts` after each trial. It computes all of `_recent_probabilities` again,
+        so that array is not updated here.
+        """
         if len(self._recent_projections) == _N_RECENT_TRIALS:
-            # Make room. The oldest trial stays counted, with the class probabilities it has now.
-            self._older_counts = self._older_counts + self._recent_probabilities[0]
+            # The buffer is full. Add its oldest trial to the fixed counts, and then drop it.
+            oldest_trial_probabilities = self._recent_probabilities[0]
+            self._older_counts = self._older_counts + oldest_trial_probabilities
             self._recent_projections = self._recent_projections[1:]
-        # To classify a trial, it is enough to know how far it lies along each class's shift.
-        projections = self._class_shifts @ features.ravel()
+        projections = self._class_shifts @ features.ravel()  # one dot product for each class
         self._recent_projections = np.vstack([self._recent_projections, projections])
 
     def estimate_counts(self, session_mean: np.ndarray) -> np.ndarray:

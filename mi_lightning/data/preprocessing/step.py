@@ -178,6 +178,7 @@ class Step:
             >>> training.x.tolist()
             [[[-1.0, 1.0]]]
         """
+        # `fit` may return a simpler step, such as a fixed matrix, to use in place of this one.
         replacement = self.fit(training.x, training.y)
         fitted = replacement if isinstance(replacement, Step) else self
         if fitted.transductive:
@@ -264,6 +265,7 @@ class Step:
             The transformed trials as float32, in their original order.
         """
         if not self._needs_separate_sessions() or sessions is None:
+            # `checked` applies the step to `x`, and then checks the result.
             return self.checked(x).astype(np.float32)
         by_session = [self(x[sessions == session]) for session in np.unique(sessions)]
         # The results are now sorted by session. The inverse permutation undoes that sorting.
