@@ -39,7 +39,8 @@ def files(config: Moabb) -> list[Path]:
     """Return the paths that the cache of trials must watch: the folders where the data set may be.
 
     If these paths change, for example because the user moves MNE's data folder, the cached trials
-    are not reused. If `data.path` is set, the result is empty, because the cache checks that key.
+    are not reused. If the user set `data.path`, the result is empty, because the cache already
+    watches that path.
 
     Listing the single data files would need MOABB, which is slow to import. So the cache learns of
     those later, from `Recording.files`.
@@ -151,10 +152,10 @@ class _SubjectReader:
         if self.config.name == _PHYSIONET:
             # MOABB's keys group these runs by task. The file names give the order of recording.
             runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
-        # We do not know how each data set numbers its runs. If its sessions count from 0, we assume
-        # that its runs do too. A run then keeps its number even if an earlier run is missing.
-        counts_from_zero = self.dataset_info.first_session_number == 0
-        for number, key in _number_from_one(runs, first=0 if counts_from_zero else None):
+        # If MOABB counts a data set's sessions from 0, we assume that it counts the runs so too.
+        # The keys "0" and "2" then give the runs 1 and 3. Otherwise they give the runs 1 and 2.
+        moabb_first_number = 0 if self.dataset_info.first_session_number == 0 else None
+        for number, key in _number_from_one(runs, first=moabb_first_number):
             yield number, key, runs[key]
 
     def _trial_seconds(self) -> float:
@@ -239,11 +240,12 @@ class _SubjectReader:
 def _marker_classes(config: Moabb, dataset: Any, dataset_info: DatasetInfo) -> dict[str, str]:
     """Return the class of each wanted marker, by the marker's name."""
     code_by_marker = dict(dataset.event_id)
-    # In some data sets, two classes share one marker in the test trials. We name it like
-    # `feet_or_rest`, and MOABB does not know that name. Let data.events choose it too. If
-    # data.events is not set, leave it out, because it would become an extra class.
+    # In some data sets, two classes share one marker in the test trials. We give it a name such as
+    # `feet_or_rest`, which MOABB does not know. Offer that name only if the user lists the wanted
+    # markers in data.events. Otherwise all markers are used, and it would become an extra class.
     merged_marker = dataset_info.merged_test_marker
     if merged_marker and config.events:
+        # The result has only names, so any number will do that no other marker has.
         unused_code = max(code_by_marker.values()) + 1
         code_by_marker.setdefault(merged_marker.merged_name, unused_code)
     return classes_by_name(config, code_by_marker)

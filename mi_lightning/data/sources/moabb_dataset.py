@@ -53,27 +53,29 @@ def _constructor_arguments(
 ) -> dict[str, Any]:
     """Check the user's arguments for MOABB's constructor, and add our defaults to them.
 
-    Unknown keys, refused keys and non-boolean values for boolean keys raise a UserError. MOABB
-    would not notice them, because many of its constructors accept any keyword, and treat any text
-    as true.
+    A UserError is raised for a key that is unknown or that we forbid for this data set, and for a
+    boolean key with another kind of value. MOABB would not notice these mistakes, because many of
+    its constructors accept any keyword, and treat any text as true.
     """
     refused = dict(dataset_info.refused)
     if not dataset_info.accepts_sessions:
         refused["sessions"] = _WHY_NOT_SESSIONS
-    defaults = {}
+    # The keys that the user may set. A key's default shows whether the key is boolean.
+    default_by_allowed_key = {}
     for key, parameter in signature(dataset_class).parameters.items():
         if parameter.kind is not parameter.VAR_KEYWORD and key not in refused:
-            defaults[key] = parameter.default
-    defaults |= dataset_info.defaults
+            default_by_allowed_key[key] = parameter.default
+    default_by_allowed_key |= dataset_info.defaults
 
+    # MOABB applies its own defaults, so only ours are passed to it.
     arguments = dataset_info.defaults | config.arguments
     for key, value in config.arguments.items():
         if key in refused:
             raise UserError(f"data.{key} cannot be set for {config.name}: {refused[key]}.")
-        if key not in defaults:
-            keys = [*Moabb.model_fields, *defaults]
+        if key not in default_by_allowed_key:
+            keys = [*Moabb.model_fields, *default_by_allowed_key]
             raise UserError(f"Unknown key 'data.{key}' for {config.name}. {suggestion(key, keys)}")
-        if isinstance(defaults[key], bool) and not isinstance(value, bool):
+        if isinstance(default_by_allowed_key[key], bool) and not isinstance(value, bool):
             raise UserError(f"data.{key}={value} is not valid. For this key, write true or false.")
         if key == "sessions" and not isinstance(value, list | None):
             arguments[key] = [value]

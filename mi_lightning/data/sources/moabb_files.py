@@ -184,7 +184,9 @@ def _put_weibo_file_in_place(file: Path, mirror_folder: Path) -> None:
         draft.replace(file)
         return
     for archive in file.parent.glob("data?.zip"):
-        pooch.Unzip()(str(archive), "update", None)
+        # "update" unpacks everything again, which replaces half-written files in the archive's own
+        # folder. MOABB later moves the subject's file from there to `file`.
+        pooch.Unzip()(str(archive), action="update", pooch=None)
 
 
 def files_to_watch(

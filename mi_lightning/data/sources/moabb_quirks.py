@@ -92,8 +92,9 @@ _STIMULATED = (
 )
 _BEETL_REFUSED = {
     "phase": (
-        "the data set comes from a competition with two phases. The 'leaderboard' phase has no "
-        "test labels, and MOABB would wrongly use the labels of the 'final' phase for it"
+        "the data set comes from a competition with two phases, and only the 'final' phase can be "
+        "used. The 'leaderboard' phase has no test labels, and the MOABB library would wrongly "
+        "load those of the 'final' phase for it. Remove data.phase to use the 'final' phase"
     )
 }
 _ARCHIVED_SESSIONS = DatasetInfo(is_downloaded_in_archives=True, first_session_number=0)

@@ -47,12 +47,13 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
     Args:
         config: The data settings.
         labelled: Whether labels are required. If not, a cue with no known class has an empty label.
-        mend_units: Whether to replace the file's unit if, in that unit, the signal would be far too
-            large or too small for EEG.
+        mend_units: Whether to correct a unit that is clearly wrong, because the signal would be far
+            too large or too small for EEG.
 
     Yields:
-        Each recording, in microvolts. If `labelled` is set, an extra recording without cues can
-        come last. Its `notes` are messages for the user about the whole folder.
+        Each recording, in microvolts. Messages for the user are passed on in a recording's `notes`.
+        If `labelled` is set and there are messages about the whole folder, they come last, in a
+        copy of the last recording that has no cues.
     """
     folder_check = review.FolderCheck(config)
     marker_number_check = review.MarkerNumberCheck(config)
@@ -125,8 +126,8 @@ def _to_recording(
         start=content.trial_start_seconds,
         gaps=tuple(content.gaps),  # single times at which the signal is not continuous
         skips=tuple(content.skips),  # (start, end) of each period with no real samples
-        # A group is a set of trials that must stay together in a split. In a file of cut trials,
-        # equal group numbers mean the same group throughout that file.
+        # Cues may get a group number, and a split keeps each group together. Recordings from one
+        # file of cut trials share their numbers. "" means that the numbers are not shared.
         group_scope=file.name if is_cut_into_trials else "",
         files=(content.separate_label_file,) if content.separate_label_file else (),
         subject=file.ids["subject"],

@@ -85,8 +85,8 @@ def microvolt_scales(
         direction = "large" if ratio > 1 else "small"
         content.notes.append(
             f"in the unit that the file states, the signal is {max(ratio, 1 / ratio):,.0f} times "
-            f"too {direction} for EEG. The signal is read in {unit} instead. If that is right, "
-            f"set data.unit={unit}."
+            f"too {direction} for EEG. The signal is read in {unit} instead, which is a guess. To "
+            f"confirm it, set data.unit={unit}. If it is wrong, set data.unit to the right unit."
         )
         return np.full_like(file_scales, MICROVOLTS[unit])
 

@@ -81,16 +81,18 @@ def classes_from_markers(
         A class name for each marker text that looks like a cue.
     """
     classes = likely_classes(natural_order(counts))
-    # A cue occurs many times. So count each marker as one trial, and look for markers that have
-    # several trials within one session.
-    repeated = _repeated_within_a_session(
+    # A real cue occurs more than once in a session. Each occurrence would start one trial.
+    possible_trials = (
         _TrialCount(recording, marker.text, n_trials=1)
         for recording in recordings
         for marker in recording.markers
         if marker.text in classes
     )
-    if len(repeated) < _MIN_CLASSES:  # Also accept markers that repeat across sessions.
+    repeated = _classes_repeated_in_a_session(possible_trials)
+    if len(repeated) < _MIN_CLASSES:
+        # That leaves too few classes, so also accept markers that repeat across sessions.
         repeated = {text for text in classes if counts[text] > 1}
+    # Drop the markers that do not repeat, but only if enough classes remain.
     if len(repeated) >= _MIN_CLASSES:
         classes = {text: label for text, label in classes.items() if text in repeated}
     # Remove markers that all trials share, whatever their class, such as a fixation cross.
@@ -103,7 +105,7 @@ def _without_openvibe_prefix(label: str) -> str:
     return label.removeprefix("OVTK_GDF_").lower() if label.startswith("OVTK_GDF_") else label
 
 
-def _repeated_within_a_session(trial_counts: Iterable[_TrialCount]) -> set[str]:
+def _classes_repeated_in_a_session(trial_counts: Iterable[_TrialCount]) -> set[str]:
     """Return the classes that have more than one trial in at least one session."""
     totals = Counter[tuple[str, str, str]]()
     for recording, label, n_trials in trial_counts:
@@ -114,9 +116,10 @@ def _repeated_within_a_session(trial_counts: Iterable[_TrialCount]) -> set[str]:
 def _keep_class_markers(
     texts: list[str], counts: Counter[str], recordings: list[RecordingSummary]
 ) -> list[str]:
-    """Return the marker `texts` that show a trial's class, without those that all trials share.
+    """Return the markers in `texts` that seem to be class labels.
 
-    A fixation cross or a beep is such a shared marker. `counts` says how often each text occurs.
+    A marker that occurs in every trial, such as a fixation cross or a beep, is left out. `counts`
+    says how often each marker occurs.
     """
     with_class_word = [text for text in texts if CLASS_WORDS & set(split_words(text))]
     if len(with_class_word) > 1:
@@ -135,7 +138,8 @@ def _keep_class_markers(
     nonzero = [text for text in kept if text != "0"]
     n_trials = sum(counts[text] for text in nonzero)
     n_pauses_between_trials = n_trials - 1
-    if len(kept) > _MIN_CLASSES and counts["0"] >= n_pauses_between_trials:
+    can_drop_one_class = len(kept) > _MIN_CLASSES
+    if can_drop_one_class and counts["0"] >= n_pauses_between_trials:
         return nonzero
     return kept
 
@@ -188,11 +192,13 @@ def classes_from_names(
         The number of recordings for each class word, and the recordings whose names contain a class
         word.
     """
-    tasks = [recording for recording in recordings if not _BASELINE.search(recording.name)]
-    labelled = _label_by_varying_word(tasks, config) or _label_by_varying_word(recordings, config)
+    non_baseline = [recording for recording in recordings if not _BASELINE.search(recording.name)]
+    labelled = _label_by_varying_word(non_baseline, config)
+    if not labelled:
+        labelled = _label_by_varying_word(recordings, config)
     # A class with only one trial in each session cannot be split for training and testing. Such
     # classes are dropped, provided that enough classes remain.
-    usable_classes = _repeated_within_a_session(
+    usable_classes = _classes_repeated_in_a_session(
         _TrialCount(recording, word, recording.n_trials) for recording, word in labelled
     )
     if len(usable_classes) >= _MIN_CLASSES:

@@ -55,9 +55,9 @@ def with_cues(
     """Add the cues to a recording.
 
     Args:
-        recording: The recording, without cues.
-        file: The recording's file, whose name may contain the class.
-        content: The file's content. Notes on the labels are added to `content.notes`.
+        recording: The signal in microvolts, still without cues.
+        file: Where the signal came from. The file's name may contain the class.
+        content: What was read from that file. Its markers are used, and notes are added to it.
         config: The data settings.
         labels_required: Whether every trial needs a class. If so, and the file is already cut into
             trials, the trials with no class are removed.
@@ -82,6 +82,7 @@ def with_cues(
     if not labels_required:
         return recording, matched_markers
 
+    # Markers with no text got no cue above. Tell the user how many trials that cost.
     n_unlabelled = sum(not marker.text for marker in content.markers)
     if n_unlabelled and not file_class:
         content.notes.append(f"dropped {n_unlabelled} trial(s) with no label.")
@@ -154,7 +155,8 @@ def _with_continuous_cues(
         cues = _handle_cues_sent_twice(cues, content, recording.origin, config)
     seconds_to_end = file_seconds - onset
     if len(cues) == 1 and cues[0].duration == seconds_to_end:
-        # The file is one trial. Shorten the default trial length if the file ends before that.
+        # The file is one trial. `recording.seconds` is the default length of a trial, not the
+        # length of the file. Shorten it if the file ends earlier.
         default_trial_seconds = min(recording.seconds, seconds_to_end)
         recording = replace(recording, seconds=default_trial_seconds)
     return replace(recording, cues=tuple(cues))
@@ -228,9 +230,9 @@ def _handle_cues_sent_twice(
     if config.paired_cues:
         if mismatched:
             raise SettingMismatchError(
-                f"data.paired_cues is set, but in {origin} the cue at {mismatched[0].onset:g} s "
-                "is followed by one of another class. The two cues of a pair must have the same "
-                "class. Remove data.paired_cues, or correct the markers.",
+                "data.paired_cues is set, which means that each trial has two cues of the same "
+                f"class. But in {origin}, the cue at {mismatched[0].onset:g} s is followed by one "
+                "of another class. Remove data.paired_cues, or correct the markers.",
                 "paired_cues",
             )
         content.used_settings.add("paired_cues")
@@ -289,10 +291,10 @@ def _marker_notes(
     trial_seconds = None if config.window else _length_of_merged_trials(cues)
     if trial_seconds:
         notes.append(
-            f"the shortest trial lasts {trial_seconds:g} s, and others last a multiple of that. "
-            "Each long one may really be several trials of the same class in a row. To separate "
-            f"them, set data.window={trial_seconds:g}, or set data.variables.trial to the name of "
-            "the column that contains the trial numbers."
+            f"the shortest trial lasts {trial_seconds:g} s, and some trials are two or more times "
+            "as long. Such a long trial may really be several trials of the same class in a row. "
+            f"To separate them, set data.window={trial_seconds:g}, or set data.variables.trial to "
+            "the name of the column that contains the trial numbers."
         )
     bad_onsets = [
         f"{marker.onset:g} s"

@@ -146,7 +146,9 @@ def _match_pattern(names: dict[Path, str], config: Files) -> dict[Path, Ids]:
     if not matched:
         raise SettingMismatchError(
             f"data.pattern '{config.pattern}' matches none of {format_list(names.values(), 5)}. "
-            "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
+            "Change the pattern to fit your files' paths. In a pattern, * stands for any text, "
+            "and {subject}, {session} or {label} marks the part of the path that gives that "
+            "value. For example, '{subject}/*.csv' matches anna/day1.csv.",
             "pattern",
         )
     return matched
@@ -243,8 +245,9 @@ def _apply_file_tables(
                 incomplete.append(path.name)
         if incomplete:
             notes.append(
-                f"{table.name} has no full row for {format_list(incomplete, 5)}. Add the "
-                "missing rows, or fill in their empty cells."
+                f"In the table {table.name}, each EEG file needs a row with no empty cells. That "
+                f"row is missing or incomplete for {format_list(incomplete, 5)}. Add the missing "
+                "rows, or fill in the empty cells."
             )
     return ids_by_path
 
@@ -314,25 +317,25 @@ def _is_official_test(file_name: str, session: str) -> bool:
 
 
 def _ids_from_folders(
-    names: dict[Path, str], user_ids: dict[Path, Ids], config: Files
+    names: dict[Path, str], given_ids: dict[Path, Ids], config: Files
 ) -> dict[Path, Ids]:
     """Read each file's subject, session and EEG run from the names of the folders that contain it.
 
     A folder such as `day2` is a session, and one such as `run1` is a run. Folders such as `data`,
     or named after a class, are skipped. The remaining folders are the subject and then the session,
-    as in `ann/monday/a.edf`. If `user_ids` or a BIDS name already gives the subject, the first
+    as in `ann/monday/a.edf`. If `given_ids` or a BIDS name already gives the subject, the first
     remaining folder is the session.
 
     Args:
         names: Each file's path, relative to `data.path`.
-        user_ids: The subjects, sessions and so on that the user has already given for each file.
+        given_ids: The subjects, sessions and so on that the user has already given for each file.
         config: The data settings.
     """
     ids_by_path: dict[Path, Ids] = {path: {} for path in names}
     remaining_folders: dict[Path, list[str]] = {path: [] for path in names}
     for path, name in names.items():
         for folder in name.split("/")[:-1]:
-            if folder in user_ids[path].values() or classes_in_name(folder, config):
+            if folder in given_ids[path].values() or classes_in_name(folder, config):
                 continue
             if _SESSION_FOLDER.fullmatch(folder.lower()):
                 ids_by_path[path]["session"] = folder
@@ -344,9 +347,11 @@ def _ids_from_folders(
     n_shared = 0
     if max(map(len, remaining_folders.values())) > 2:
         # There are more levels than a subject and a session, so skip those that all files share.
-        n_shared = _count_shared_levels([folders[:-1] for folders in remaining_folders.values()])
+        # The last folder is never skipped, so that it can still name the subject or the session.
+        all_but_last = [folders[:-1] for folders in remaining_folders.values()]
+        n_shared = _count_shared_levels(all_but_last)
     for path, folders in remaining_folders.items():
-        known_ids = user_ids[path] | _ids_from_bids(names[path])
+        known_ids = given_ids[path] | _ids_from_bids(names[path])
         missing_keys = [key for key in ("subject", "session") if key not in known_ids]
         ids_by_position = dict(zip(missing_keys, folders[n_shared:], strict=False))
         ids_by_path[path] = ids_by_position | ids_by_path[path]

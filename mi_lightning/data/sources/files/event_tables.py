@@ -123,10 +123,11 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
         that most likely has the class, such as `trial_type`. The other columns give its aliases
         (other names for the same marker).
     """
-    rows = dict(read_rows(path))
-    if not rows:
+    row_by_line_number = dict(read_rows(path))
+    if not row_by_line_number:
         return []
-    table = pd.DataFrame(rows.values(), list(rows)).map(as_text)
+    table = pd.DataFrame(row_by_line_number.values(), index=list(row_by_line_number))
+    table = table.map(as_text)
     if len(table) == content.signal.shape[-1]:
         return _markers_from_sample_rows(table, content.effective_sfreq(config))
 
@@ -144,7 +145,7 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
     onsets, durations = _event_times(table, onset_column, path, content, config)
     names = _marker_names(table[label_columns], set(config.markers))
     # Some tables have a row for each stage of a trial, such as the fixation, the cue and the task.
-    # Each row then also gets a name such as `left/cue`. In other tables, that name is "".
+    # Each row then gets a stage name such as `left/cue`. Without stages, these names are empty.
     stage_names = _class_and_stage_names(table[label_columns], content, config)
     markers = []
     for (text, *aliases), onset, seconds, stage_name in zip(
@@ -206,21 +207,23 @@ def _event_times(
     if "duration" not in table:
         return seconds, np.zeros(len(onsets))
     durations = _parse_times(table["duration"].replace("", "0"), path)
-    # The durations are in the same unit as the onsets, so they are scaled as those were.
+    # The durations have the same unit as the onsets. To find that unit, compare the onsets' range
+    # before and after their conversion. The ratio is about 1 for seconds, and 1000 for ms.
     if len(onsets) > 1 and np.ptp(seconds):
         units_per_second = np.ptp(onsets) / np.ptp(seconds)
-        is_already_in_seconds = 0.5 < units_per_second < 2
+        is_already_in_seconds = 0.5 < units_per_second < 2  # The ratio need not be exactly 1.
         if not is_already_in_seconds:
             durations *= np.ptp(seconds) / np.ptp(onsets)
     return seconds, durations
 
 
 def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
-    """Return the names of each row of an event table. The first name will decide the row's class.
+    """Return, for each row of an event table, a list of names by which the user can select it.
 
-    Usually the names are simply the row's filled cells. But suppose that the rows are (cue, left)
-    and (cue, right), and that the user wants the classes `left` and `right`. The first name `cue`
-    would not separate them. So a joined name is put in front:
+    Usually the list is simply the row's filled cells. Its first name will decide the row's class.
+    But suppose that the rows are (cue, left) and (cue, right), and that the user wants the classes
+    `left` and `right`. The first name `cue` would not separate them. So the first cell is joined
+    to the requested cell, and that name is put in front:
 
         [["cue/left", "cue", "left"], ["cue/right", "cue", "right"]]
 
@@ -243,7 +246,7 @@ def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
 
 
 def _ambiguous_first_cells(rows: list[list[str]], full_names: list[str]) -> set[str]:
-    """Return the first cells that several kinds of event share, in a table of events.
+    """Return the values in an event table's first column that occur in several kinds of event.
 
     `full_names` names each row's kind of event. For example, the rows (cue, left) and (cue, right)
     may have the names `cue/left` and `cue/right`. The result is then {"cue"}.
@@ -254,7 +257,7 @@ def _ambiguous_first_cells(rows: list[list[str]], full_names: list[str]) -> set[
 
 
 def _join_requested_cells(rows: list[list[str]], requested: set[str]) -> list[str]:
-    """Join each row's first cell with those of its other cells that the user has asked for.
+    """Make a name for each row: its first cell, plus any later cells that the user requested.
 
     For example, the row ["cue", "left", "7"] gives "cue/left" if `requested` contains `left` or
     `cue/left`. If none of the other cells is requested, it gives "cue".
@@ -302,9 +305,10 @@ def _class_and_stage_names(labels: pd.DataFrame, content: Content, config: Files
             content.notes.append(
                 f"each trial seems to have {len(stages)} events, one for each of its stages. The "
                 f"column '{stage_column}' names the stages: {format_list(stages, 6)}. To use only "
-                f"one stage, write markers such as '{first_cell}/{second_cell}' in data.events. "
-                f"That marker selects the rows in which '{first}' is {first_cell} and '{second}' "
-                f"is {second_cell}."
+                "one stage, write each marker in data.events as the cells of the columns "
+                f"'{first}' and '{second}', joined by a slash. For example, "
+                f"'{first_cell}/{second_cell}' selects the rows in which '{first}' is {first_cell} "
+                f"and '{second}' is {second_cell}."
             )
         return names.tolist()
     return no_names

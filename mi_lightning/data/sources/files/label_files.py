@@ -53,8 +53,9 @@ def configured_label_file(recording: Path, config: Files) -> Path:
         matches = [path for path in matches if n_shared[path] == max(n_shared.values())]
     if len(matches) != 1:
         wildcard_rule = (
-            " With a *, a file matches only if its name has the same numbers as the recording's "
-            "name. For example, s1_info.mat fits s1_eeg.mat, but s2_info.mat does not."
+            " Because data.label_file contains a *, the label file's name must also contain the "
+            "same numbers as the recording's name. For example, s1_info.mat fits s1_eeg.mat, but "
+            "s2_info.mat does not."
             if has_wildcard
             else ""
         )

@@ -121,10 +121,12 @@ def _texts_selected_by(
         pattern, _, requested_run = entry.rpartition("@")
         if not _is_same_run(requested_run, run):
             return []
+    # Try the exact text first, then other spellings, and then a glob.
     matches = _strictest_matches(pattern, markers)
     if matches and not is_cut_into_trials:
         return matches
-    # As in MNE's Epochs, `left` also selects `imagery/left`, unless that has its own entry.
+    # Cut trials follow the rule of MNE's Epochs: `left` also selects `imagery/left`, unless that
+    # has its own entry. A continuous signal uses this rule only if nothing else matched.
     without_own_entry = [text for text in texts if text not in all_entries]
     return matches + [text for text in without_own_entry if _has_tags(text, pattern)]
 
@@ -178,8 +180,8 @@ def single_class(classes: dict[str, str], origin: str) -> str:
     """Return the one class in a file's name, and raise an error if the name contains several.
 
     Args:
-        classes: The markers of `data.events` that occur in the file's name, each with its class.
-            There must be at least one.
+        classes: The class of each word in the file's name that the user has listed as a label,
+            such as {"L": "left"} for `s1_L.csv`. There must be at least one.
         origin: The file's name, for the message.
     """
     if len(set(classes.values())) > 1:

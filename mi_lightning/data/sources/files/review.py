@@ -49,12 +49,14 @@ class MarkerNumberCheck:
         if not is_one_to_one:
             return
         for class_name, entries in (self._config.events or {}).items():
-            # The user can choose a marker by its name or by its number. Only numbers are checked.
-            numbers = [e for e in entries if e in name_by_number and e not in marker_names]
-            # It is suspicious if a marker has the name of the class, but its number was not chosen.
-            chose_same_name = any(name_by_number.get(entry) == class_name for entry in entries)
-            seems_wrong = class_name in marker_names and not chose_same_name
-            for number in numbers:
+            # Each entry chooses a marker by its name ("left") or its number ("1"). Check numbers.
+            chosen_numbers = [
+                entry for entry in entries if entry in name_by_number and entry not in marker_names
+            ]
+            # Be suspicious if a marker is named like the class, but none of the numbers is its own.
+            names_of_chosen = [name_by_number.get(entry) for entry in entries]
+            seems_wrong = class_name in marker_names and class_name not in names_of_chosen
+            for number in chosen_numbers:
                 self._compare_with_earlier_files(class_name, number, name_by_number, file_name)
                 if seems_wrong:
                     content.notes.append(
@@ -114,8 +116,8 @@ class FolderCheck:
         self._marker_counts: Counter[str] = Counter()
         self._matched_markers: set[str] = set()  # the markers of `data.events` that some file has
         self._classes_by_subject: dict[str, set[str]] = {}
-        # At the end, the user is told about `data` settings that had no effect on any file.
-        # `data.variables.labels` is exempt from that, so it counts as used from the start.
+        # At the end, the user is told about `data` settings that had no effect on any file. The
+        # setting that names the column or variable with the labels is never reported in this way.
         self._used_settings = {"variables.labels"}
         self._files_with_trials: list[RecordingFile] = []
         # These messages name the columns or variables that were ignored in the latest file.

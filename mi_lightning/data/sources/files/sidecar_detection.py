@@ -55,10 +55,11 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
     Returns:
         The sidecars of each candidate that is not itself a sidecar of another.
     """
-    # A file's key is its folder and the other words of its name. For example, `s1_data.mat` and
-    # `s1_labels.mat` have the same key, with the words ("s", "1").
+    # Files are paired by a key: the folder, and the words of the name without `data`, `labels` and
+    # the like. For example, `s1_data.mat` and `s1_labels.mat` both have the words ("s", "1").
     sidecars_by_key = defaultdict[_NameKey, Sidecars](dict)
-    recording_keys: dict[Path, _NameKey | None] = {}  # A file named like a sidecar has None.
+    # A file that is named like a sidecar gets None. It may still turn out to be a recording.
+    recording_keys: dict[Path, _NameKey | None] = {}
     # MAT label files are also listed by folder, because the BCI competitions gave them names that
     # match only the end of the recording's name.
     mat_labels_by_folder = defaultdict[str, dict[tuple[str, ...], Path]](dict)
@@ -101,33 +102,33 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
 
 def _sidecars_with_similar_names(
     recording: Path,
-    base_name: _NameKey,
-    files_by_base_name: dict[_NameKey, Sidecars],
+    recording_key: _NameKey,
+    sidecars_by_key: dict[_NameKey, Sidecars],
     mat_label_files: dict[tuple[str, ...], Path],
     is_only_recording: bool,
 ) -> Sidecars:
-    """Return the files of labels, events or channels whose names fit one recording.
+    """Return a recording's sidecars: the files of labels, events or channels that fit its name.
 
-    Files are compared by their base name: the folder, and the words of the name except those such
-    as `data` and `labels`. For `s1_data.mat` and `s1_labels.mat`, the words are ("s", "1").
+    Files are paired by a key, which consists of the folder and the words of the name. Words such as
+    `data` and `labels` are ignored. So `s1_data.mat` and `s1_labels.mat` have the same key.
 
     Args:
         recording: The EEG file.
-        base_name: Its base name.
-        files_by_base_name: All files of labels, events or channels.
-        mat_label_files: The MAT label files in the recording's folder, by their base name's words.
+        recording_key: Its key.
+        sidecars_by_key: All files of labels, events or channels.
+        mat_label_files: The MAT label files in the recording's folder, by the words of their keys.
         is_only_recording: Whether the folder contains no other recording.
     """
     suffix = known_suffix(recording)
     found: Sidecars = {}  # Each closer match below overrides those before it.
     if suffix == ".mat":
-        found |= _label_file_by_name_ending(base_name.words, mat_label_files, is_only_recording)
+        found |= _label_file_by_name_ending(recording_key.words, mat_label_files, is_only_recording)
     # A name such as `labels.npy` or `events.csv` does not say which recording it belongs to. Such
     # a file is used for every MAT or NumPy file in its folder, or for the only recording there.
     if suffix in (".mat", ".npy", ".npz") or is_only_recording:
-        folder_without_words = _NameKey(base_name.folder, words=())
-        found |= files_by_base_name.get(folder_without_words, {})
-    return found | files_by_base_name.get(base_name, {})
+        folder_without_words = _NameKey(recording_key.folder, words=())
+        found |= sidecars_by_key.get(folder_without_words, {})
+    return found | sidecars_by_key.get(recording_key, {})
 
 
 def _role_and_key(path: Path, suffix: str) -> tuple[str, _NameKey]:
@@ -143,9 +144,11 @@ def _role_and_key(path: Path, suffix: str) -> tuple[str, _NameKey]:
     if not other_folder_words:  # The folder is named only `labels` or `data`, for example.
         folder = folder.parent
         role = role or folder_role
-    # A file in an EEG format such as EDF is a recording, even if its name contains `labels`.
-    is_general_format = READERS[suffix] in _GENERAL_FORMATS
-    if not is_general_format and not _MNE_EVENTS.search(path.name):
+    # Only tables, files of arrays and MNE's event files (`-eve.fif`) can have a role. A file in an
+    # EEG format such as EDF is a recording, even if its name contains `labels`.
+    is_table_or_arrays = READERS[suffix] in _GENERAL_FORMATS
+    can_have_role = is_table_or_arrays or _MNE_EVENTS.search(path.name)
+    if not can_have_role:
         role = ""
     return role, _NameKey(str(folder), tuple(other_words))
 

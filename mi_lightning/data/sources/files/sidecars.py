@@ -43,7 +43,7 @@ from mi_lightning.errors import UserError, format_list
 def with_sidecar_variables(
     variables: dict[str, Any], sidecars: Sidecars, config: Files
 ) -> dict[str, Any]:
-    """Return an EEG file's variables, together with those that it lacks and its sidecars supply.
+    """Return an EEG file's variables, with any missing ones added from its sidecars.
 
     A sidecar is a separate file with one kind of information, such as the labels or the channel
     names. Tables of timed events are not read here, but by `apply_sidecars`.
@@ -59,7 +59,7 @@ def with_sidecar_variables(
         path = sidecars.get(kind)
         if not path or path == sidecars.get("events"):
             continue
-        # A file that is named `markers` is a list of labels too, unless it has event times.
+        # A file named `labels` or `markers` is read here only if it is a plain list of labels.
         holds_labels = kind in ("labels", "markers")
         if holds_labels and is_event_table(path):
             continue
@@ -67,7 +67,8 @@ def with_sidecar_variables(
         if kind == "labels" and config.label_file:
             # The user chose this label file, so it replaces the EEG file's own labels.
             for name in already_present:
-                if not suggests_role(name, "channels"):  # `labels` may also name the channels.
+                # Keep a variable whose name suggests that it lists the channels, not the classes.
+                if not suggests_role(name, "channels"):
                     del own[name]
             added |= _read_sidecar_variables(path, kind, config)
         elif not already_present:
@@ -96,11 +97,11 @@ def _variables_of_kind(variables: dict[str, Any], kind: str) -> dict[str, Any]:
 def _read_sidecar_variables(path: Path, kind: str, config: Files) -> dict[str, Any]:
     """Return the variables in a file that supplies one `kind` of information, such as "labels".
 
-    If the file has only one variable, that variable is renamed to `kind`. It keeps its name if the
-    user's settings refer to that name.
+    A single variable is returned under the name `kind`, unless the user's settings refer to it by
+    its own name.
     """
     if is_table(path):
-        # In a table of markers, the column to read is the one with the markers' labels.
+        # A file named `markers` also holds class labels, so look for a column of labels in it.
         column_kind = "labels" if kind == "markers" else kind
         return {kind: _read_value_list(path, column_kind)}
     variables = reader_for(path).variables(path)
@@ -172,7 +173,8 @@ def _keep_named_column(rows: list[list[str]], kind: str) -> list[list[str]]:
         # only if it is as wide as the last row and is never repeated.
         is_header = index == 0 or (len(row) == len(rows[-1]) and row not in rows_below)
         if is_header:
-            # The column is counted from the right, because a column of row numbers has no name.
+            # Count the column from the right, because the header may be shorter than the rows. For
+            # example, the header ["label"] may stand above ["0", "left"], with a row number.
             n_from_right = len(row) - columns[0]
             column_cells = []
             for cells in rows_below:
@@ -228,9 +230,10 @@ def _apply_label_sidecar(
         content.markers = read_events(path, content, config)
         return
 
-    # The separate file is either a table with event times, or a plain list of labels. For a file
-    # of arrays, a plain list was already used when the arrays were read.
+    # The separate file is either a table with event times, or a plain list of labels.
     has_event_times = is_continuous and is_event_table(path, content)
+    # For a file of arrays, `with_sidecar_variables` has dealt with a plain list before this call.
+    # The markers are then complete, and only the note for the user remains to be added.
     was_already_used = is_array_file and bool(content.markers) and not has_event_times
     if was_already_used:
         content.notes.append(

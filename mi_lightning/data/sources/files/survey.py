@@ -95,28 +95,30 @@ def survey(config: Files) -> Survey:
     user_chose_files = bool(config.pattern)
     # A folder may mix continuous signals with trials that are already cut. Use the common kind.
     candidates = all_recordings if user_chose_files else _keep_majority_layout(all_recordings)
-    classes, counts, recordings, from_names = _guess_classes(candidates, config)
+    # If the classes come from the files' names, files with no class in their name are dropped.
+    classes, counts, kept, from_file_names = _guess_classes(candidates, config)
 
     overrides = []
     # These are PhysioNet's markers. T1 and T2 mean the left and right hand only in some runs.
-    if not from_names and set(counts) == {"T0", "T1", "T2"} and not config.runs:
-        runs = _physionet_hand_runs(recordings)
+    if not from_file_names and set(counts) == {"T0", "T1", "T2"} and not config.runs:
+        runs = _physionet_hand_runs(kept)
         if runs:
             classes = {"T1": "left_hand", "T2": "right_hand"}
             overrides.append(f"data.runs=[{','.join(map(str, runs))}]")
 
     if 0 < len(classes) <= MAX_CLASSES:
         overrides.insert(0, _events_override(classes))
-        overrides += _timing_overrides(recordings, classes, from_names, config)
+        overrides += _timing_overrides(kept, classes, from_file_names, config)
     if not user_chose_files:
-        overrides += _pattern_overrides(recordings, all_recordings)
-    overrides += _rate_overrides(recordings, config)
-    unit_overrides = {r.unit_override for r in recordings if r.unit_override}
+        overrides += _pattern_overrides(kept, all_recordings)
+    overrides += _rate_overrides(kept, config)
+    unit_overrides = {r.unit_override for r in kept if r.unit_override}
     if len(unit_overrides) == 1 and not config.unit:  # One unit is suggested only if all agree.
         overrides += unit_overrides
-    if _has_train_and_test_sessions(recordings, classes):
+    if _has_train_and_test_sessions(kept, classes):
         overrides.append("protocol=cross_session")
-    return Survey({text: counts[text] for text in natural_order(counts)}, overrides, from_names)
+    sorted_counts = {text: counts[text] for text in natural_order(counts)}
+    return Survey(sorted_counts, overrides, from_file_names)
 
 
 class _ClassGuess(NamedTuple):
@@ -157,13 +159,13 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
         if content.cue_time:  # The file is one trial, whose length counts from its cue.
             seconds -= content.cue_time
     elif not is_cut and not content.markers:
-        # The rate is unknown. A guessed rate is enough to tell one short trial from a long task.
+        # The rate is unknown, so guess it. That is enough to see whether the file is very long.
         seconds = signal.shape[-1] / _TYPICAL_SFREQ
     if "label" in file.ids:  # The whole file has one label.
         markers = [Marker(file.ids["label"], onset=0, duration=seconds)]
     else:
-        # Some trials have a marker for each stage, such as the cue and the task. To tell those
-        # apart, use a name such as `left/cue` (in `marker.stage`) in place of `left`.
+        # A trial may have several markers with the same text, such as `left` at the cue and `left`
+        # at the start of the imagery. `marker.stage` then has a distinct name, such as `left/cue`.
         markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
     return RecordingSummary(
         path=file.name.removesuffix(f"/{content.name_in_file}"),
@@ -171,7 +173,7 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
         markers=markers,
         sfreq=sfreq,
         seconds=seconds,
-        unit_override=_unit_override(content),
+        unit_override=_unit_override(content),  # a suggestion such as "data.unit=uV", or None
         subject=file.ids["subject"],
         session=file.ids["session"],
         official_test=file.official_test,  # whether the file's name marks it as test data
@@ -218,12 +220,18 @@ def _pattern_overrides(
     """
     kept_paths = {recording.path for recording in kept}
     unwanted = [recording for recording in all_recordings if recording.path not in kept_paths]
-    # A file is unwanted for one of two reasons. If it has another layout (continuous, or cut into
-    # trials), the pattern must exclude it. If its name only has no class word, loading skips it
-    # anyway, provided that its subject has some other file.
-    kept_kinds = {(recording.subject, recording.layout) for recording in kept}
-    if all((recording.subject, recording.layout) in kept_kinds for recording in unwanted):
+    # Loading already skips a file whose name contains no class, such as `s1_baseline.csv` beside
+    # `s1_left.csv`. So a pattern is needed only for an unwanted file that is unlike all kept files:
+    # none of them has both its subject and its layout (continuous, or cut into trials).
+    kept_subjects_and_layouts = {(recording.subject, recording.layout) for recording in kept}
+    needs_pattern = any(
+        (recording.subject, recording.layout) not in kept_subjects_and_layouts
+        for recording in unwanted
+    )
+    if not needs_pattern:
         return []
+
+    # If all kept files have one ending, and no unwanted file has it, a glob is enough.
     unwanted_paths = [recording.path for recording in unwanted]
     endings = sorted({match[0] for match in map(_FILE_ENDING.search, kept_paths) if match})
     glob = f"*{endings[0]}"
@@ -375,9 +383,11 @@ def _timing_overrides(
             cues = [Marker("", onset=0, duration=recording.seconds)]
         else:
             cues = [marker for marker in recording.markers if marker.text in classes]
-        edges = sorted({*(cue.onset for cue in cues), recording.seconds})
+        cue_times = {cue.onset for cue in cues}
+        edges = sorted(cue_times | {recording.seconds})  # the cues, and the end of the file
         seconds_to_next_cue += [end - start for start, end in pairwise(edges)]
-        seconds_to_file_end += seconds_to_next_cue[-1:]
+        if seconds_to_next_cue:
+            seconds_to_file_end.append(seconds_to_next_cue[-1])
         # In the GDF format, a cue's duration is only how long the arrow was shown, so skip it.
         task_seconds += [cue.duration for cue in cues if cue.duration and cue.text not in GDF_CUES]
     if config.tmax is not None or config.window or not seconds_to_next_cue:
@@ -387,7 +397,8 @@ def _timing_overrides(
     min_trials_per_block = 2 if from_names else 3
     if task_seconds and np.median(task_seconds) >= min_trials_per_block * DEFAULT_SECONDS:
         return ["data.window=2"]
-    if any(recording.sfreq is None for recording in recordings):  # The lengths are only guesses.
+    # Without a sampling rate, a file's length in seconds is too uncertain to suggest data.tmax.
+    if any(recording.sfreq is None for recording in recordings):
         return []
     tmax = _longest_safe_trial(seconds_to_next_cue, seconds_to_file_end, task_seconds)
     return [f"data.tmax={max(tmax, config.tmin + 0.1):g}"]
@@ -398,7 +409,8 @@ def _longest_safe_trial(
 ) -> float:
     """Return a trial length in seconds for which almost every trial has enough signal.
 
-    Unusually short trials are ignored. The result is rounded down to a multiple of 0.1 s.
+    Unusually short trials are ignored. The result is a multiple of 0.1 s. It is never more than the
+    default length of a trial, because the aim is only to shorten trials that would not fit.
 
     Args:
         intervals: The seconds from each cue to the next cue, or to the end of its file.
@@ -411,12 +423,13 @@ def _longest_safe_trial(
         # At least 90% of the labels must last as long as the trial.
         tenth_percentile = sorted(durations)[len(durations) // 10]
         seconds = min(seconds, tenth_percentile)
-    # The times of markers vary a little, so 3.98 s should give 4 s and not 3.9 s. A small overlap
-    # with the next trial is therefore allowed, except for very short trials.
+    # Marker times vary a little, so add some slack before rounding down: 3.98 s then gives 4 s,
+    # not 3.9 s. Very short trials get no slack, so that they do not overlap the next trial.
     if seconds > 1:
         seconds += SLACK_SECONDS
     # No trial may continue after the end of its file.
     for interval in final_intervals:
         if interval >= shortest_normal:
             seconds = min(seconds, interval + 1e-6)
-    return min(int(10 * seconds) / 10, DEFAULT_SECONDS)
+    rounded_down = int(10 * seconds) / 10
+    return min(rounded_down, DEFAULT_SECONDS)
