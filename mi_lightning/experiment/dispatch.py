@@ -32,15 +32,16 @@ class Dispatcher:
     """Send models to workers for training, and finish each training run when its models are done.
 
     Args:
-        jobs: The runs to complete. Call `find_unfinished_trainings` on each job first.
+        jobs: One `Job` for each run to complete. Call `find_unfinished_trainings` on each first.
         launchers: Starts the worker processes, and gives them the models to train.
     """
 
     def __init__(self, jobs: Sequence[Job], launchers: LauncherManager) -> None:
         self.jobs = jobs
         self.launchers = launchers
+        # A run needs one training for each fold and seed. `run.fits` lists their output folders.
         self._n_trainings = sum(len(job.run.fits) for job in jobs)
-        # The progress bar follows these trainings and pre-trainings, by reading their folders.
+        # The settings of each model to train, by its output folder, which the progress bar reads.
         self._to_train_by_folder: dict[Path, FitSpec] = {}
         self._ended_folders: set[Path] = set()
         self._mlflow_lock = threading.Lock()  # A background thread also logs to MLflow.
@@ -89,31 +90,32 @@ class Dispatcher:
             log.info("No model needs training, because every fold and seed already has its result.")
 
     def _describe_work(
-        self, trainings: list[FoldTraining], n_unfinished: int, n_missing_pretrainings: int
+        self, trainings: list[FoldTraining], n_unfinished: int, n_pretrainings_to_do: int
     ) -> str:
-        """Return a message that says how many models will be trained, and how many will not.
+        """Return a message that says how many models will be trained, and how many reused.
 
         Args:
             trainings: The trainings that will be done.
-            n_unfinished: The number of models that are still needed, including cached ones.
-            n_missing_pretrainings: The number of pre-trainings that will be done.
+            n_unfinished: The number of `trainings`, plus the number of models that will be reused.
+            n_pretrainings_to_do: The number of pre-trainings that will be done.
         """
         n_reused = n_unfinished - len(trainings)
         message = (
-            f"{len(trainings)} fit(s) will be trained, and {n_reused} reused from the cache of "
-            "trained models. A fit is one training, on one fold with one seed."
+            f"A fit is one training, on one fold with one seed. {len(trainings)} fit(s) will be "
+            f"trained, and {n_reused} reused from the cache of trained models."
         )
         n_finished_before = self._n_trainings - n_unfinished
         if n_finished_before:
-            message += f" Another {n_finished_before} fit(s) finished before this resume."
+            message += f" Another {n_finished_before} fit(s) had already finished earlier."
         # Identical pre-trainings have the same `identity`, so they are counted once.
         needed_pretrainings = {
             pretraining.identity for training in trainings for pretraining in training.pretrainings
         }
         if needed_pretrainings:
+            n_pretrainings_reused = len(needed_pretrainings) - n_pretrainings_to_do
             message += (
                 f" Of the {len(needed_pretrainings)} pre-training(s) needed, "
-                f"{n_missing_pretrainings} will be trained."
+                f"{n_pretrainings_to_do} will be trained, and {n_pretrainings_reused} reused."
             )
         return message
 
@@ -170,8 +172,8 @@ class Dispatcher:
     def _record_outcome(self, training: FoldTraining, error: BaseException | None) -> None:
         """Mark one fold's training as done or failed, and finish its run if no other remains."""
         if isinstance(error, UserError):
-            raise error
-        job = training.job
+            raise error  # The user must fix the input first, so the whole command stops.
+        job = training.job  # This tracks the progress of the run that the training belongs to.
         job.unfinished.remove(training)
         self._ended_folders.add(training.folder.path)
         if not training.folder.is_done:

@@ -46,11 +46,11 @@ def execute(
 ) -> None:
     """Do the remaining work of these training runs, which share their worker processes.
 
-    If a job fails, its `error` is set and the other jobs continue.
+    If one run fails, its job's `error` is set and the other runs continue.
 
     Args:
-        jobs: The runs to complete.
-        folder: The folder of the run, or the shared folder of the runs that one `-m` command makes.
+        jobs: One `Job` for each run. It tracks which models the run still has to train.
+        folder: The run's folder. With several runs, it is the folder that contains them all.
         resume_command: The command to suggest after Ctrl-C.
         early_worker: A worker process that was started while the data was loading.
     """
@@ -83,9 +83,10 @@ def execute(
 
 
 def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None:
-    """Finish the job's hyperparameter search, and give each fold the best settings found.
+    """Finish a run's hyperparameter search, and give each fold the best settings found.
 
-    A job is a run in progress. A plan is a config with its trials and folds.
+    `job` tracks the run's progress. Each fold's best config is stored in `job.plan_by_fold`, as a
+    "plan": a config together with its loaded and split EEG data.
     """
     from mi_lightning.experiment.search.run_studies import run_search  # Optuna imports slowly.
 
@@ -103,7 +104,8 @@ def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None
 
     job.plan_by_fold = plan_winners(run, base_plan)
     notes += [note for best_plan in job.plan_by_fold.values() for note in best_plan.notes]
-    for note in run.add_notes(notes):
+    new_notes = run.add_notes(notes)
+    for note in new_notes:
         if note not in base_plan.notes:  # `execute` has already printed those.
             log.warning(note)
 

@@ -52,7 +52,8 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
     for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
         full_name = f"{config.name} {name}" if with_name and config.name else name
         row = with_settings(base, settings | {"name": full_name})
-        # Keep any warnings that the user's overrides removed settings of `experiment=NAME`.
+        # Each row must still show the warnings about the original config. These say that one
+        # command-line argument has discarded settings that an earlier argument chose.
         row.lost_settings_notes.extend(config.lost_settings_notes)
         rows.append(row)
     return rows
@@ -78,12 +79,13 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
-            "A grid (the runs that -m starts) cannot vary run_dir. Set run_dir to one folder. "
-            "Each run of the grid then gets its own subfolder."
+            "A grid (the set of runs that one command starts) cannot vary run_dir. Set run_dir to "
+            "one folder. Each run of the grid then gets its own subfolder."
         )
     if run_dir:
         check_folder_is_free(Path(run_dir))
-    # All runs are planned now, so that a mistake in the last is found before any training.
+    # All runs are planned now, so that a mistake in the last is found before any training. Runs
+    # with the same data and folds share the loaded trials, and their check for confounds (audit).
     plans = share_trials_and_audits(map(_checked_plan, configs))
     mlflow_store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
@@ -102,7 +104,8 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
 
     Args:
         path: The grid's folder.
-        overrides: Changes for every run. They must not change the experiment (see `check_changes`).
+        overrides: Changes for every run, such as another device or more epochs. `check_changes`
+            refuses those that make a different experiment, such as another model.
 
     Returns:
         The grid's folder and the finished runs.
@@ -132,6 +135,7 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     with lock_folder(path):
         saved_runs = read_json(path / "grid.json")["runs"]
         settings_by_folder = {slug(name): settings for name, settings in saved_runs.items()}
+        # Runs with the same data and folds share the trials, and their check for confounds (audit).
         plans = share_trials_and_audits(
             plan_run(folder, settings) for folder, settings in settings_by_folder.items()
         )

@@ -70,11 +70,12 @@ class Job:
     def find_unfinished_trainings(self) -> None:
         """Fill the list `unfinished` with each fold and seed that this run still has to train.
 
-        Folders that an older release wrote are converted on the way. Call this only after any
-        hyperparameter search has chosen the settings.
+        This also converts folders that an older version of this package wrote. Call it only after
+        any hyperparameter search has chosen the settings.
         """
         notes = []
-        for output_folder in self.run.fits:  # There is one for each fold and seed.
+        for output_folder in self.run.fits:  # `fits` lists one folder for each fold and seed.
+            # `training.spec` has the config, fold and seed. `training.plan` has the loaded data.
             training = self._make_training(output_folder)
             notes += migration.migrate_fold_training(
                 self.run, training.spec, training.plan.trials, output_folder
@@ -120,8 +121,9 @@ class Job:
     def _score_eye_movements(self) -> dict[str, Any] | None:
         """Return how well eye movements alone predict the labels, or None if that does not apply.
 
-        A high score warns that the run's model may be reading the eyes. This does not apply if the
-        data has no slow signal from the eyes, or if the run's model cannot use such slow signal.
+        A high score warns that the run's model may rely on eye movements instead of brain activity.
+        The score is computed from the signal below 4 Hz at the EOG and frontal channels. So it does
+        not apply if the data has no such signal, or if the run's model cannot use it.
 
         After a hyperparameter search, each fold may have its own plan (config, trials and folds).
         The first plan that gives a score is used.
@@ -141,7 +143,8 @@ class Job:
 
     def end(self, status: str) -> None:
         """Record the run's final status in MLflow: FINISHED, FAILED or KILLED."""
-        self.start_tracking().finish(status)
+        tracker = self.start_tracking()  # This returns the existing tracker, if there is one.
+        tracker.finish(status)
         self.has_ended = True
 
 
@@ -192,7 +195,10 @@ class FoldTraining:
         return pretrainings
 
     def _expected_cache_key(self, spec: FitSpec) -> str | None:
-        """Return a training's likely key in the cache of trained models. None if reuse is off."""
+        """Predict a training's key in the cache of trained models. Return None if reuse is off.
+
+        The key depends on the kind of device, which is not certain until a worker starts training.
+        """
         if not (spec.config.reuse and store.is_enabled()):
             return None
         return store_key(spec, self.plan.trials, expected_device(spec.config))

@@ -25,13 +25,14 @@ class LauncherManager:
         early_worker: A worker that was started while the data was loading.
 
     Attributes:
-        n_tasks: The most tasks that could run at once. No more workers than this are started.
+        n_tasks: The most trainings that could run at once. No more worker processes than this are
+            started.
     """
 
     def __init__(self, folder: Path, early_worker: Worker | None = None) -> None:
         self.folder = folder
         self._early_worker = early_worker
-        self.n_tasks = 1
+        self.n_tasks = 1  # Callers set the real number, once they have counted the trainings.
         self._launcher: Launcher | None = None
         self._launcher_requirements: object = None  # the kind of worker that `_launcher` has
 
@@ -58,7 +59,7 @@ class LauncherManager:
 
         A plan is a config with its trials and folds.
         """
-        # Many tasks share one plan object, which needs to be measured only once.
+        # The same plan may be listed many times. Compute the memory that it needs only once.
         distinct_plans = {id(plan): plan for plan in plans}.values()
         task_bytes = max(plan.bytes_per_training for plan in distinct_plans)
         # Workers that can train a network can also fit a classical model, so prefer those.

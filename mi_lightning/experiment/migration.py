@@ -133,14 +133,17 @@ def _move_pretrainings(spec: FitSpec, trials: Trials, old_root: Path, new_root: 
 
 
 def _read_pretraining_durations(folders: list[Path]) -> dict[str, FitRecord]:
-    """Return the duration of each finished pre-training by its folder's name, as in result.json."""
-    duration_by_name = {}
+    """Return {folder name: {"seconds": ..., "reused": False}} for the finished pre-trainings.
+
+    This is the form of the entry "pretrainings" in a fold's result.json.
+    """
+    cost_by_name = {}
     for folder in folders:
         record = finished_record(folder)
         if record:
             # `reused` means copied from the cache of trained models, which older releases lacked.
-            duration_by_name[folder.name] = {"seconds": record["seconds"], "reused": False}
-    return duration_by_name
+            cost_by_name[folder.name] = {"seconds": record["seconds"], "reused": False}
+    return cost_by_name
 
 
 def _convert_finished_pretraining(folder: Path) -> None:
@@ -186,10 +189,11 @@ def _old_pretraining_name(fold: Fold, seed: int, network_index: int) -> str:
 
 
 def _rename_pretrainings_of_first_release(run: Run, folds: list[Fold]) -> None:
-    """Give the first release's pre-training folders the names that later old releases used.
+    """Rename the pre-training folders of a run that this package's very first release wrote.
 
-    The first release (commit 078ae45) named each folder by a hash of the pre-training's settings.
-    This is step one of two: `_move_pretrainings` then moves the folders to the current layout.
+    Only that release (commit 078ae45) named each folder by a hash of the pre-training's settings.
+    After the renaming, the folders look like those of any other old run, and `_move_pretrainings`
+    can move them to the current layout.
     """
     if not (run.run_dir / "pretraining").exists():
         return
@@ -225,7 +229,14 @@ def _settings_in_first_release(stored: dict[str, Any], model: dict[str, Any]) ->
     """Return the settings of `model`'s pre-training, as the first release wrote them.
 
     That release (commit 078ae45) used a hash of these settings as the pre-training's folder name.
+    To give the same hash, the result must have exactly the keys and fixed values that it used.
+
+    Args:
+        stored: The config that is saved in the run's folder.
+        model: The settings of the network, or of one member of an ensemble.
     """
+    # The first release listed every loss and augmentation, with None for those that were off.
+    # ("sr" is the augmentation "segmentation and recombination".)
     objective = dict.fromkeys(["center", "mixup", "adversarial", "domain", "penalty"])
     objective |= stored["objective"]
     if objective["domain"]:

@@ -102,6 +102,7 @@ class Plan:
     @property
     def name(self) -> str:
         """The config's `name`, or else a name made from its model, data and protocol."""
+        # `defaults` has the option chosen for each config section, such as {"model": "eegnet"}.
         chosen, data = self.config.defaults, dataset_name(self.config.model_dump())
         return self.config.name or f"{chosen['model']} {data} {chosen['protocol']}"
 

@@ -81,8 +81,9 @@ def show_progress(
                     f"tried again. The error was: {reason}"
                 )
 
-    # `sync` may import the package requests, which adds a filter to hide this warning. All threads
-    # share the filters, so a `catch_warnings` in the main thread could remove that filter again.
+    # `sync` may import the package requests, which can cause a harmless warning about SOCKS
+    # proxies. requests hides that warning with a filter, but a `catch_warnings` in the main thread
+    # could remove the filter just then. So add the filter here, before the threads start.
     warnings.filterwarnings("ignore", "SOCKS support in urllib3")
     threads = [
         threading.Thread(target=update_ignoring_disk_errors, daemon=True),

@@ -130,8 +130,8 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
 def _how_settings_are_chosen(plan: Plan) -> str:
     """Return "fixed", or a phrase for the hyperparameter search that chooses the run's settings.
 
-    An example is "nested search, after an earlier search". There, the run searches for settings,
-    and it starts from a config that another search chose.
+    Two searches can be involved: the run's own, and an earlier one that produced the run's config.
+    With both, the phrase is like "nested search, after an earlier search".
     """
     earlier_search = describe_earlier_search(plan.config, plan.trials, plan.folds)
     if not plan.config.sweep:

@@ -191,6 +191,7 @@ def _test_and_save(
         for name, value in score(predictions).items():
             metrics[name] = None if np.isnan(value) else value
     notes = decoder.about["notes"]
+    # Preprocessing steps may report problems in the test sessions, such as bad channels.
     notes += held_out_notes(config.preprocess.steps_after_cutting, decoder.steps, trials, test_rows)
     notes = [f"{folder.name}: {note}" for note in notes]
     if "not_stored" in record:
@@ -203,10 +204,11 @@ def _test_and_save(
     result = {
         "metrics": metrics,
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
+        # Facts about the training. "key" is the hash that identifies the model in the cache.
         **{key: record[key] for key in ("key", "seconds", "device", "reused", "pretrainings")},
         "parameters": decoder.model.n_parameters,
-        "transductive": config.transductive,
-        "adaptive": config.adaptive,
+        "transductive": config.transductive,  # whether unlabelled test trials were used in advance
+        "adaptive": config.adaptive,  # whether a prediction uses the earlier test trials
         "trials": sizes | {"test": len(test_rows)},
         "notes": notes,
     }

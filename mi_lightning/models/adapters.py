@@ -69,7 +69,7 @@ class WrappedModule(Network):
         layer several times, the input of the last call is used.
         """
         captured: list[Tensor] = []
-        self._captured = captured
+        self._captured = captured  # A hook on `feature_layer` appends each input to this list.
         try:
             logits = self(x)
         finally:
@@ -84,8 +84,9 @@ class WrappedModule(Network):
     def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
         """Raise a UserError, because a plain torch module has no head that can be called alone."""
         raise UserError(
-            "This network is a plain torch module, so it has no separate head that turns features "
-            "into logits. Call features_and_logits on the trials instead."
+            "This network's class is not a subclass of mi-lightning's Network, so its head (the "
+            "layers that turn features into logits) cannot be called alone. To get the logits of "
+            "the trials x, call network.features_and_logits(x)."
         )
 
     def attention_parameters(self) -> list[nn.Parameter]:

@@ -166,10 +166,10 @@ def synchronise(network: nn.Module) -> nn.Module:
             continue
         if type(layer).forward not in standard_forwards:
             raise UserError(
-                f"In the network, the batch norm {type(layer).__name__} at the position "
-                f"'{name}' has a forward method of its own. Training on several devices would "
-                "not call that method, because it needs one that shares statistics between the "
-                "devices. Use a standard batch norm such as nn.BatchNorm1d, or train on one device."
+                f"The network's layer '{name}' has a forward method of its own, in the batch norm "
+                f"class {type(layer).__name__}. Training on several devices must replace that "
+                "method, so that the devices share their batch statistics. Use a standard batch "
+                "norm such as nn.BatchNorm1d, or train on one device."
             )
         # Changing the class keeps the layer's tensors, its hooks and every reference to it.
         layer.__class__ = SyncedNorm

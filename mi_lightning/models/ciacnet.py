@@ -21,7 +21,7 @@ class CIACNet(Network):
     The first branch is followed by attention, and then by a temporal convolutional network (TCN).
     By default, the second branch has more and longer filters. The head reads the attention's
     output, the TCN's last step and the second branch's output. CBAM is the convolutional block
-    attention module, which scales each map and each step.
+    attention module, which weighs each feature map (one filter's output) and each time step.
 
     Shapes:
         input                       (batch, n_chans, n_times)
@@ -95,7 +95,7 @@ class CIACNet(Network):
         if tcn_depth:
             self.tcn = TCN(width, tcn_filters, tcn_depth, tcn_kernel, tcn_dropout)
             self.n_features += tcn_filters
-        if wide_filters:  # the second branch
+        if wide_filters:  # "Wide" names the second branch. `width` above belongs to the first.
             kernels = (wide_kernel, second_kernel)
             pools = (pool, second_pool)
             self.wide = ConvFrontEnd(n_chans, wide_filters, multiplier, kernels, pools, dropout)

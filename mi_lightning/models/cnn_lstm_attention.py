@@ -55,11 +55,13 @@ class CNNLSTMAttention(Network):
         hidden: The number of LSTM units in each direction.
         bidirectional: Whether the LSTM also reads the sequence backwards.
         peepholes: Whether the LSTM's gates also see its cell's value.
-        attention: How the sequence becomes one vector. "temporal" weighs the steps. "spatial",
-            despite its name, cuts each step's features into equal slices and weighs those.
-            "spatiotemporal" blends both. "self" relies on the self-attention blocks alone, and then
-            averages the steps. "none" has no attention at all: it takes the LSTM's final state, or
-            all steps without an LSTM.
+        attention: The pooling attention, which reduces the sequence to one vector.
+            - "temporal" weighs the time steps.
+            - "spatial" weighs equal slices of each step's features. It does not weigh electrodes.
+            - "spatiotemporal" blends both.
+            - "self" has only the self-attention blocks, and then averages the steps.
+            - "none" drops those blocks too. It takes the LSTM's final state, or all steps if there
+              is no LSTM.
         slices: The number of equal parts of a step's features that spatial attention weighs.
         depth: The number of self-attention blocks at each position that `placement` selects. 0
             removes them.
@@ -132,7 +134,8 @@ class CNNLSTMAttention(Network):
         require_length(n_times, self.front.min_samples())
         width, steps = self.front.width, self.front.steps(n_times)
 
-        # A place is the number of LSTM layers that come before the self-attention blocks.
+        # Self-attention blocks at place 0 come before the LSTM, at place 1 after its first layer,
+        # and so on.
         attention_places = {
             "after_cnn": {0},
             "between_lstms": {lstm_layers // 2},
@@ -194,12 +197,13 @@ class CNNLSTMAttention(Network):
 
     def features(self, x: Tensor) -> Tensor:
         """Return the output of the dense layer, (batch, n_features)."""
+        # `front` is the CNN. `sequence` holds any LSTM layers and self-attention blocks.
         states = self.sequence(self.front(x).transpose(1, 2))  # (batch, time step, feature)
-        if self.pool is not None:
+        if self.pool is not None:  # the attention that reduces the steps to one vector
             return self.dense(self.pool(states))
         if self.is_mean:  # the mean over the time steps
             return self.dense(states.mean(1))
-        if self.hidden:
+        if self.hidden:  # the LSTM's number of units, or None if there is no LSTM
             return self.dense(final_state(states, self.hidden))
         return self.dense(states.flatten(1))
 

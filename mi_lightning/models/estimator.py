@@ -119,9 +119,9 @@ class FittedEstimator:
         stored = state["skops"].tobytes()
         if not is_import_path(name):
             raise ValueError(
-                "The file should name its scikit-learn estimator by an import path, such as "
-                "my_module.MyEstimator, but it has another kind of name. Use a copy of the file "
-                "that has not been edited, or train the model again"
+                "The name of the scikit-learn estimator in this decoder file is not an import "
+                "path, such as my_module.MyEstimator. Use a copy of the file that has not been "
+                "edited, or train the model again"
             )
         if not is_trusted(name, trust_code):
             raise UserError(
@@ -146,8 +146,9 @@ class FittedEstimator:
         if untrusted:
             raise UserError(
                 f"Besides the estimator {name}, loading this decoder would import and run "
-                f"{format_list(untrusted)}. If you trust that code, add these import paths to the "
-                "list trust_code, or pass trust_code=True."
+                f"{format_list(untrusted)}. If you trust that code too, add it to the list that "
+                "you pass as the argument trust_code, and keep the estimator in that list. Or pass "
+                "trust_code=True to trust all code."
             )
         with _as_user_error(
             f"The fitted estimator {name} cannot be loaded from the decoder file",
@@ -249,9 +250,9 @@ def _check_trials_are_independent(
             f"With the estimator {fitted.name}, the prediction for one trial depends on the other "
             "trials in the same batch. So the estimator would learn from the test trials, and the "
             "results would not say so. Disable the option that causes this, such as pyRiemann's "
-            "tsupdate=True. There are two allowed ways to adapt to test data, which use only "
-            "earlier trials and mark the scores as adaptive: preprocess=align_causal adapts the "
-            "signal, and adapt=causal adapts the predictions."
+            "tsupdate=True. To adapt to the test data in an allowed way, set adapt=causal or "
+            "preprocess=align_causal. These use only earlier test trials, and the results then "
+            "say so."
         )
 
 
@@ -364,11 +365,12 @@ def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray
 
 
 def _is_implicitly_trusted(import_path: str, estimator_modules: set[str]) -> bool:
-    """Return whether a user who trusts an estimator also trusts the code at `import_path`.
+    """Return whether loading a saved estimator may run the code at `import_path` without asking.
 
-    That is so for the classes of scikit-learn, pyRiemann and `mne.decoding`, and for everything in
-    `estimator_modules`, which are the user's own modules that the estimator uses. This check
-    imports nothing: it looks only in modules that are already loaded.
+    Loading runs code, so the user must allow the estimator itself. That permission also covers the
+    classes of scikit-learn, pyRiemann and `mne.decoding`, and everything in `estimator_modules`,
+    which are the user's own modules that the estimator uses. This check imports nothing: it looks
+    only in modules that are already loaded.
     """
     module_name, name = split_import_path(import_path)
     definition = vars(sys.modules[module_name]).get(name) if module_name in sys.modules else None

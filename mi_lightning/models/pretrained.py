@@ -98,7 +98,8 @@ def build_pretrained(
     """
     user_arguments = NETWORKS.complete(class_path, arguments, "model")  # This checks them.
     source = user_arguments.pop(PRETRAINED)
-    rebuild_info = user_arguments.pop(LOADED_KEY, None)  # This is None before fine-tuning.
+    # The first call returns what a rebuild needs under `LOADED_KEY`. Before that, there is nothing.
+    rebuild_info = user_arguments.pop(LOADED_KEY, None)
     feature_layer = user_arguments.pop("feature_layer", None)
 
     def build_untrained(saved_settings: Arguments, n_classes: int) -> WrappedModule:
@@ -111,6 +112,7 @@ def build_pretrained(
     if rebuild_info:
         network = build_untrained(rebuild_info["settings"], data_info["n_outputs"])
     else:
+        # This finds the head by calling `build_untrained` with two different numbers of classes.
         network, rebuild_info = _build_and_load(class_path, source, data_info, build_untrained)
     untrained_names = rebuild_info["new"]  # the parameters that got no pretrained values
     network.pretrained_names = [
@@ -142,8 +144,8 @@ def _build_and_load(
     pretrained = _load_saved_network(class_path, source, data_info)
     saved_settings = _without_data_settings(pretrained.settings)
     network = build_untrained(saved_settings, data_info["n_outputs"])
-    # This second network only shows which tensors form the head. It must not use up any of the
-    # run's random numbers.
+    # To find the head, build a second network with one more class, and see which tensors change
+    # shape. That network must not use up any of the run's random numbers.
     with torch.random.fork_rng(devices=[]):
         with_one_more_class = build_untrained(saved_settings, data_info["n_outputs"] + 1)
     head_names = _head_tensor_names(network.module, with_one_more_class.module)
@@ -229,7 +231,10 @@ def _load_saved_network(class_path: str, source: str, data_info: dict[str, Any])
 def _loading_error(source: str, error: Exception) -> UserError:
     """Turn a library's error into a UserError, with advice for a folder or for a model on a hub."""
     if Path(source).is_dir():
-        advice = "Check that the folder contains the files that the class's save_pretrained writes."
+        advice = (
+            "Check that the folder contains all the files of a saved model, as written by the "
+            "network's method save_pretrained()."
+        )
     else:
         advice = (
             "There is no folder of that name, so the name was looked up on a model hub. Check the "

@@ -48,17 +48,19 @@ class SVMAttention(Network):
         lstm_layers: The number of two-way LSTM layers. 0 removes the LSTM.
         hidden: The number of LSTM units in each direction.
         depth: The number of Transformer layers after the LSTM. 0 means no Transformer.
-        attention: How the sequence becomes one vector. "svm" is the attention described above.
-            "multihead" applies self-attention and averages the steps. "none" averages the steps if
-            there is a Transformer. With only an LSTM, it takes the final state. With neither, it
-            joins the features of all the time steps.
+        attention: How the sequence becomes one vector.
+            - "svm" is the attention described above.
+            - "multihead" applies self-attention, and averages the steps.
+            - "none" averages a Transformer's steps, or else takes the LSTM's final state. If there
+              is no LSTM either, it joins the features of all the time steps.
         heads: The number of attention heads.
         head_size: The size of each attention head.
         margin_weight: The weight of the SVM's loss, which is added to the cross-entropy.
         margin_c: The SVM's C. A lower value regularises more strongly.
         dense: The number of units in the classifier's hidden layer. 0 removes that layer.
         activation: The activation of that layer. "abs_tanh" is |x| tanh(x).
-        head_dropout: The dropout rate before the classifier's last linear layer.
+        head_dropout: The dropout rate before the last layer of the classifier, which is also called
+            the head. It is unrelated to the attention heads.
     """
 
     def __init__(
@@ -132,6 +134,7 @@ class SVMAttention(Network):
             return self.attention(states)
         if self.is_mean:  # the mean over the time steps
             return states.mean(1)
+        # Transformer and self-attention layers set `is_mean`. So here, any layer is an LSTM.
         has_lstm = len(self.sequence) > 0
         if has_lstm:
             return final_state(states, self.hidden)
@@ -155,8 +158,9 @@ class SVMAttention(Network):
 class MarginAttention(Attention):
     """Averages a sequence over time, with more weight where an SVM is sure of the class.
 
-    A step's weight is the self-attention that it receives from all steps. A linear SVM (`planes`)
-    also scores each step for each class, and the step's highest score raises its attention.
+    As in self-attention, each time step divides its attention among all steps. A step's weight is
+    the mean attention that it gets. A linear SVM also scores each step for each class, and a step
+    gets more attention if its highest score is large.
 
     The SVM's hinge loss is computed on the weighted mean, so it trains the attention too.
 
@@ -172,7 +176,7 @@ class MarginAttention(Attention):
         self.heads = heads
         self.scale = size**-0.5
         self.qk = nn.Linear(width, 2 * heads * size, bias=False)
-        self.planes = nn.Linear(width, classes)
+        self.planes = nn.Linear(width, classes)  # the SVM: one hyperplane for each class
 
     def forward(self, x: Tensor) -> Tensor:
         """Return a weighted mean over the time steps of `x`, which is (batch, time step, feature).

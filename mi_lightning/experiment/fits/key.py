@@ -97,12 +97,13 @@ def _describe_inputs(spec: FitSpec, run_trials: Trials) -> dict[str, Any]:
     """Describe the data, settings, seed and starting weights of one training as JSON values."""
     config, fold = spec.config, spec.fold
     trials = spec.source_trials(run_trials)  # A pre-training may read other data sets.
-    unlabelled_rows = fold.unlabelled if config.uses_unlabelled else fold.unlabelled[:0]
+    no_rows = fold.unlabelled[:0]
+    unlabelled_rows = fold.unlabelled if config.uses_unlabelled else no_rows
     pretraining_inputs = [
         None if pretraining is None else _describe_inputs(pretraining, trials)
         for pretraining in spec.pretrainings(trials)
     ]
-    # This means that no trial of the tested subject is used for training.
+    # An "uncalibrated" model is trained without any trial of the tested subject.
     is_uncalibrated = config.has_zero_calibration_trials
     return {
         "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
@@ -113,7 +114,8 @@ def _describe_inputs(spec: FitSpec, run_trials: Trials) -> dict[str, Any]:
         "settings": effective_settings(config),
         "is_uncalibrated": is_uncalibrated,
         "seed": spec.seed,
-        # Starting weights can come from a pre-training, a saved decoder or `model.pretrained`.
+        # The next three keys cover the three sources of starting weights: a pre-training, a saved
+        # decoder, and `model.pretrained`.
         "starts": pretraining_inputs,
         "decoder": _starting_decoder_digest(config),
         "pretrained": _pretrained_weight_digests(config),
@@ -206,10 +208,10 @@ def _pretrained_weight_digests(config: Config) -> list[str | None]:
 
 
 def _other_data_digest(config: Config, trials: Trials) -> str | None:
-    """Return a hash of the other data sets' trials if they replace the run's own, or else None.
+    """Return a hash of the data sets in `pretrain.data`, if a model is fitted on them alone.
 
-    With `protocol.calibration_trials=0`, no trial of the tested subject is used for training. The
-    data sets in `pretrain.data`, if there are any, then take the place of those trials.
+    That happens with `protocol.calibration_trials=0`, where no trial of the tested subject may be
+    used for training. In every other case, the result is None.
     """
     if not (config.has_zero_calibration_trials and isinstance(config.pretrain, FromDatasets)):
         return None

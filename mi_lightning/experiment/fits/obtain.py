@@ -68,12 +68,15 @@ def obtain_fit(
         if pretraining is None:
             starting_decoders.append(None)
             continue
-        name, record = obtain_pretraining(pretraining, trials, workspace)
+        name, pretraining_record = obtain_pretraining(pretraining, trials, workspace)
         starting_decoders.append(Decoder.load(workspace / name / DECODER, trust_code=True))
-        pretraining_costs[name] = {field: record[field] for field in ("seconds", "reused")}
-        # A resumed run may have pre-trained on another device, or with older code. The final model
-        # would then differ from the one that `key` stands for, so it must not use the cache.
-        if record["key"] != key_for_local_device(pretraining, trials):
+        pretraining_costs[name] = {
+            field: pretraining_record[field] for field in ("seconds", "reused")
+        }
+        expected_pretraining_key = key_for_local_device(pretraining, trials)
+        if pretraining_record["key"] != expected_pretraining_key:
+            # Before a resume, the pre-training ran on another device or with older code. The final
+            # model will differ from the one that `key` stands for, so it must not use the cache.
             key = None
     with _lock_for_training(key if spec.config.reuse else None):
         # Another command may have trained the model while this one waited for the lock.
@@ -142,12 +145,12 @@ def reuse_trained_model(
     record = _as_reused(json.loads(files.pop(RECORD)))
     for name, content in files.items():
         write_atomically(folder / name, content)
-    # The cached decoder was made by another run. Replace that run's names, its data path and its
-    # settings for prediction, such as `adapt`, with those of this run.
+    # The cached decoder's file still describes the run that made it. Write in this run's details
+    # that do not affect training: names, the data path, and the settings for prediction (such as
+    # `adapt`, which says how predictions adapt to a new session).
     state = storage.load_arrays("decoder", folder / DECODER)
-    fields = describe_decoder(
-        spec.config, spec.source_trials(trials), spec.fold, state["about"]["notes"]
-    )
+    training_data = spec.source_trials(trials)  # `trials`, or a pre-training's own data sets
+    fields = describe_decoder(spec.config, training_data, spec.fold, state["about"]["notes"])
     if fields["adapt"]:
         fields["adapt"] = fields["adapt"].model_dump()
     storage.save_arrays("decoder", state | fields, folder / DECODER)
@@ -200,7 +203,9 @@ def store_pruned_history(folder: Path) -> FitRecord:
 
 
 def read_pruned_history(spec: FitSpec, trials: Trials) -> tuple[FitRecord, History] | None:
-    """Look in the cache for this training, as pruned (stopped for a poor score) by a past search.
+    """Return the cached progress of this training, if a past hyperparameter search pruned it.
+
+    To prune a training is to stop it early because it scores poorly.
 
     Args:
         spec: The settings, fold and seed of the training.
@@ -254,7 +259,7 @@ def _train(
     pretraining_costs: dict[str, FitRecord],
     on_epoch: OnEpoch | None,
 ) -> FitRecord:
-    """Train one model, save it in `folder`, and add it to the cache of trained models.
+    """Do one training or pre-training, save the model in `folder`, and add it to the cache.
 
     Args:
         spec: The settings, fold and seed to train with.
@@ -269,11 +274,13 @@ def _train(
         The training's record: a dict with its key, duration and device. It is also saved.
     """
     record: FitRecord = {"pretrainings": pretraining_costs}
-    if ranks.rank() == 0:
+    is_first_process = ranks.rank() == 0  # In distributed training, only that one keeps the record.
+    if is_first_process:
         # A checkpoint in `folder` may come from other code or another device. The model would then
         # differ from the one that `key` stands for, so it must not be cached.
         record["key"] = key if _checkpoint_matches_key(folder, key) else None
-        if spec.n_epochs:  # Training will write checkpoints, so a resume needs to know their key.
+        # Only a model that trains in epochs writes checkpoints. A resume needs to know their key.
+        if spec.n_epochs:
             write_json(record, folder / RECORD)
     began, epoch_seconds = time.perf_counter(), []
 
@@ -283,11 +290,11 @@ def _train(
         if on_epoch:
             on_epoch(row)
 
-    trials = spec.source_trials(trials)  # A pre-training may use other data sets instead.
+    trials = spec.source_trials(trials)  # If `spec` is a pre-training, it may have its own data.
     decoder = fit_decoder(
         spec.config, trials, spec.fold, spec.seed, folder, starting_decoders, record_epoch
     )
-    if ranks.rank() == 0:
+    if is_first_process:
         # The epochs' time is read from the history, which includes those from before a resume.
         overhead = time.perf_counter() - began - sum(epoch_seconds)
         seconds = overhead + seconds_in_epochs(folder)

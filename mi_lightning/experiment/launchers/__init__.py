@@ -117,9 +117,10 @@ def _make_local_launcher(
     # A worker has several processes only in distributed (DDP) training.
     processes_per_worker = config.trainer.devices if config.has_network else 1
     gpus = select_gpus(config, local)
-    # The memory and the cores each limit the number of processes. So do any GPUs, below.
+    # The number of processes is limited by the memory, and by the devices (cores or GPUs).
     limit_by_memory = memory.available() // (WORKER_BYTES + task_bytes)
-    process_limit = cpu_count() // local.threads
+    limit_by_cores = cpu_count() // local.threads
+    limit_by_devices = limit_by_cores
     gpus_to_assign = gpus  # The processes take their GPUs from this list in turn.
     skips_a_gpu = False
     if gpus:
@@ -128,15 +129,15 @@ def _make_local_launcher(
         skips_a_gpu = len(usable_gpus) < len(gpus)
         max_per_gpu = 1
         if processes_per_worker == 1:  # Then several workers may share a GPU.
-            max_per_gpu = max(process_limit // len(usable_gpus), 1)
+            max_per_gpu = max(limit_by_cores // len(usable_gpus), 1)
         gpu_of_each_process = _gpu_slots(usable_gpus, capacities, max_per_gpu)
-        process_limit = len(gpu_of_each_process)
+        limit_by_devices = len(gpu_of_each_process)
         # If the user chose the number of workers, they are spread evenly over the GPUs.
         gpus_to_assign = usable_gpus if local.workers else gpu_of_each_process
     elif config.has_network and kind_of_device(config.trainer.accelerator) == "mps":
-        process_limit = 1
+        limit_by_devices = 1  # the one GPU of a Mac
 
-    process_limit = min(process_limit, limit_by_memory)
+    process_limit = min(limit_by_devices, limit_by_memory)
     n_workers = local.workers or process_limit // processes_per_worker
     n_workers = max(min(n_workers, n_tasks), 1)
     # Only a new process can be limited to certain GPUs.

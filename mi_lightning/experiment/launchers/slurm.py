@@ -39,11 +39,13 @@ def check(config: Slurm) -> None:
     for key, value in _sbatch_options(config).items():
         option = key.replace("_", "-")
         if key in _RESERVED_OPTIONS:
-            raise UserError(
+            message = (
                 f"launcher.sbatch cannot set {option}, because mi-lightning sets this option to "
-                f"manage its jobs. Remove {option} from launcher.sbatch. To limit how many jobs "
-                "run at once, set launcher.workers."
+                f"manage its jobs. Remove {option} from launcher.sbatch."
             )
+            if key == "array":
+                message += " To limit how many jobs run at once, set launcher.workers."
+            raise UserError(message)
         if key in _MUST_BE_ONE and value != "1":
             raise UserError(
                 f"launcher.sbatch cannot set {option} to {value}, because each job runs as one "

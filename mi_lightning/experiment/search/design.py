@@ -68,9 +68,9 @@ class Search:
     def kind(self) -> str:
         """The kind of search, as the run's summary names it.
 
-        A nested search chooses settings for each fold separately. A shared search chooses them once
-        for all folds, and is "optimistic" if one fold trains on EEG trials that another fold tests.
-        That word warns that the test score may be too high.
+        A nested search chooses settings for each fold separately. A shared search chooses them
+        once, from the training trials of all folds. If those include another fold's test trials,
+        the test score may be too high, and the search is called "optimistic".
         """
         if self.nested:
             return "nested search"
@@ -84,10 +84,11 @@ class Search:
     def validation_folds_for(self, study: str) -> list[Fold]:
         """Return the splits of the EEG trials into training and validation, for one Optuna study.
 
-        A study chooses the settings for one fold, or for all folds together.
+        A study chooses the settings for one fold, or for all folds together. The splits divide the
+        training trials of those folds.
 
-        These splits are only checked and counted. They are made with the base config, which has
-        none of the searched values. For training, they are made again with each set of settings.
+        Use the result to count the splits, but not to train. A searched value may change the data,
+        so the splits for training are made again for each set of settings that is tried.
         """
         return validation_folds(self.plan, [fold.name for fold in self.folds_by_study[study]])
 
@@ -100,21 +101,22 @@ class Search:
         first_study = next(iter(self.folds_by_study))
         n_fits_per_candidate = len(self.validation_folds_for(first_study))
         n_final_fits = len(self.plan.folds) * len(self.config.seeds)
-        n_fits = self.n_tasks * n_fits_per_candidate + n_final_fits
+        n_search_fits = self.n_tasks * n_fits_per_candidate
+        n_fits = n_search_fits + n_final_fits
         if self.nested:
             text = (
-                f"This nested search tries {self.n_trials} set(s) of settings for each of the "
-                f"{len(self.plan.folds)} fold(s), and each fold keeps its own best set. "
+                f"This nested search tries {self.n_trials} combination(s) of settings for each of "
+                f"the {len(self.plan.folds)} fold(s), and each fold keeps its own best one. "
             )
         else:
             text = (
-                f"This search tries {self.n_trials} set(s) of settings, and all folds share the "
-                "best set. "
+                f"This search tries {self.n_trials} combination(s) of settings, and all folds "
+                "share the best one. "
             )
         text += (
-            f"Scoring one set on validation data takes {n_fits_per_candidate} fit(s), where a fit "
-            f"is one training of a model. The final test takes {n_final_fits} more. That is up to "
-            f"{n_fits:,} fits."
+            f"It needs up to {n_fits:,} fits (trainings of a model): {n_search_fits:,} to score "
+            f"the combinations on validation data ({n_fits_per_candidate} for each), and "
+            f"{n_final_fits:,} to train the final models, which are then tested."
         )
         if self.config.reuse:
             text += " Models that earlier runs have cached are not trained again."
@@ -177,14 +179,15 @@ def design_search(plan: Plan) -> Search:
     n_candidates = sweep.n_trials or MAX_GRID  # the sets of settings that each study tries
     if sweep.sampler == "grid":
         n_candidates = min(n_candidates, len(grid_points(space)))
-    # With `calibration_trials=10`, subject A's fold may use only 10 of A's EEG trials. But subject
-    # B's fold pre-trains on all of A's trials, and a shared search uses B's fold for A as well.
-    sharing_breaks_limit = (
+    # `calibration_trials=10` promises that a subject's decoder uses only 10 of that subject's EEG
+    # trials. A shared search would choose its settings with more of them, because the folds of the
+    # other subjects pre-train on all of this subject's trials.
+    sharing_exceeds_calibration_trials = (
         config.protocol.calibration_trials is not None and config.pretrain is not None
     )
     nested = sweep.nested
     if nested is None:
-        nested = sharing_breaks_limit or folds_overlap(plan.folds)
+        nested = sharing_exceeds_calibration_trials or folds_overlap(plan.folds)
     studies = {fold.name: [fold] for fold in plan.folds} if nested else {"all": plan.folds}
     search = Search(config, sweep, space, studies, plan, nested, n_candidates)
     search.describe()  # This raises an error if a fold is too small to divide.

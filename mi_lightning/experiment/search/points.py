@@ -50,10 +50,9 @@ def plan_candidate(config: Config, base_test_digest: str, context: RunContext) -
         raise UserError(
             "The hyperparameter search tried settings that change which EEG trials are tested, so "
             "their score could not be compared with the others. The usual cause is a value of "
-            "data.tmin or data.tmax that drops some trials. Such a value can also make "
-            "neighbouring trials overlap, which changes a split within a session, but not a split "
-            "by whole sessions or EEG runs. Remove the value from sweep.space. Or make a separate "
-            "run for each value, as in `mi-lightning train -m data.tmax=3,4`."
+            "data.tmin or data.tmax, because the time window can change which trials are kept, and "
+            "how a session's trials are split. Remove that value from sweep.space. Or make a "
+            "separate run for each value, as in `mi-lightning train -m data.tmax=3,4`."
         )
     return plan
 
@@ -75,11 +74,11 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
     splits_by_fold = [
         inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in outer_folds
     ]
-    # `pretrain=pooled` pre-trains on the other subjects. The network is then fine-tuned on the
-    # tested subject's "calibration" trials, if there are any.
     pretrains_on_other_subjects = config.pretrain and config.pretrain.name == "pooled"
-    if pretrains_on_other_subjects and not config.has_zero_calibration_trials:
-        # Let splits use the same pre-training trials, so that one pre-training serves them all.
+    fine_tunes_on_tested_subject = not config.has_zero_calibration_trials
+    if pretrains_on_other_subjects and fine_tunes_on_tested_subject:
+        # Pre-training is slow. So where outer folds pre-train on the same trials, their first inner
+        # splits share one pre-training, their second inner splits share another, and so on.
         splits_by_fold = share_pretraining_trials(outer_folds, splits_by_fold)
     return [split for splits in splits_by_fold for split in splits]
 
@@ -90,8 +89,8 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
     A plan is a config with its loaded trials and its folds.
 
     Args:
-        run: The finished search's run, in whose folder the best configs are saved.
-        base: The plan of the config that the search started from.
+        run: The run in whose folder the search has saved the best configs.
+        base: The original plan, from before the search.
 
     Returns:
         The plans by the fold's name. Folds with equal configs share one plan.
@@ -119,8 +118,10 @@ def _read_best_config(file: Path, current: Config) -> Config:
     overrides["trainer.accelerator"] = current.trainer.accelerator
     config = build([read_settings_source(file), make_settings_source(overrides)])
 
+    # The search does not choose these: where tasks run, the use of the cache, and its own settings.
     update = {key: getattr(current, key) for key in ("launcher", "reuse", "sweep")}
-    # `chosen_by` only records which search made the config. It would make equal configs differ.
+    # The caller looks for folds with equal configs, to load their data only once. `chosen_by`, the
+    # record of which search made a config, must not count as a difference.
     update["chosen_by"] = None
     return config.model_copy(update=update)
 

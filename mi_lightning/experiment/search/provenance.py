@@ -47,8 +47,8 @@ def make_chosen_by(name: str, config: Config, trials: Trials, folds: list[Fold])
     samples = []
     for session in set(sessions):
         ascending = np.unique(first_fingerprints[sessions == session])
-        # Hashes look random, so the largest are a fair sample. The smallest would not be, because
-        # a trial that has no hash is given 0.
+        # Keep a sample of the hashes. Their order is as good as random, so any end of the sorted
+        # list would do. The top end avoids the value 0, which marks a trial without a hash.
         samples.append(ascending[-per_session:])
     seen = np.unique(np.concatenate([*samples, _recorded_fingerprints(config.chosen_by)]))
     packed = b"".join(int(fingerprint).to_bytes(_FINGERPRINT_BYTES) for fingerprint in seen)

@@ -123,12 +123,17 @@ def _unscored_trial_notes(trials: list[FrozenTrial]) -> list[str]:
             f"that it tried. The first such set was {example}. Its error was: {reason}"
         )
     if len(by_reason) > MAX_REASON_NOTES:
-        notes.append("Other sets of settings got no score, for other reasons. See trials.csv.")
+        notes.append(
+            f"Only the first {MAX_REASON_NOTES} errors that left settings without a score are "
+            "shown. The file trials.csv lists every set of settings that the search tried."
+        )
     return notes
 
 
 def _trials_table(study: optuna.Study) -> pd.DataFrame:
-    """Return an Optuna study's rows of trials.csv. `duration` excludes any pause of the search."""
+    """Return a table with one row for each set of settings that an Optuna study tried."""
+    # Optuna's `duration` includes any time for which the search was stopped. It is replaced by the
+    # seconds of real work, so the column `user_attrs_seconds` would only repeat it.
     table = study.trials_dataframe(_COLUMNS).drop(columns="user_attrs_seconds", errors="ignore")
     seconds = [trial_seconds(trial) for trial in study.get_trials(deepcopy=False)]
     return table.assign(duration=pd.to_timedelta(pd.Series(seconds, dtype=float), unit="s"))
@@ -145,10 +150,12 @@ def _run_remaining_trials(
 
     def measure() -> tuple[float, str]:
         """Return the fraction of the search trials that are done, and a progress caption."""
-        return counts["done"] / search.n_tasks, f"{counts['done']} of {search.n_tasks} trials done"
+        n_in_all_studies = search.n_tasks
+        caption = f"{counts['done']} of {n_in_all_studies} trials done"
+        return counts["done"] / n_in_all_studies, caption
 
     for study in studies.values():
-        # If the search was stopped earlier, trials with saved progress continue. The others fail.
+        # A stopped search leaves trials unfinished. Mark those without saved progress as failed.
         _fail_killed_trials(study, progress_folder=run.pretraining_and_search_dir)
     while True:
         tasks_by_study = [
@@ -179,7 +186,7 @@ def _run_remaining_trials(
                         f"run: {run.resume_command}"
                     )
         for study in studies.values():
-            _fail_killed_trials(study)
+            _fail_killed_trials(study)  # A worker that was killed cannot mark its own trial.
     # Only failed trials leave a folder behind.
     for folder in run.pretraining_and_search_dir.glob("trial-*"):
         shutil.rmtree(folder, ignore_errors=True)

@@ -78,9 +78,11 @@ class Scorer:
             optim = config.optim.model_copy(update={"select": "last"})
             config = config.model_copy(update={"optim": optim})
         specs = [FitSpec(config, fold, config.seeds[0]) for fold in folds]
+        # `members` lists the models of an ensemble, or else just the model itself.
         is_one_model = len(specs) == 1 and len(members(config.model)) == 1
         reports_each_epoch = is_one_model and specs[0].n_epochs > 0
-        # A search that an older release began may have scored the first folds already.
+        # This list is usually empty. But if the search is resumed after an upgrade of this package,
+        # the older version may have saved the scores of the first folds.
         scores = self._load_scores_of_older_release(specs, eeg_trials=plan.trials)
         with using_threads(config.launcher.threads, config.has_network):
             for fold_number, spec in enumerate(specs, 1):
@@ -158,11 +160,14 @@ class Scorer:
         self.records.append(record)
 
     def _report_saved_epochs(self, record: FitRecord, history: History) -> None:
-        """Report the scores of saved epochs to Optuna's pruner, as if they were trained now.
+        """Replay a cached training to Optuna's pruner, by reporting its scores epoch by epoch.
 
-        Optuna's pruner stops a search trial (one tried set of settings) early if it scores poorly.
+        The pruner stops poor settings early. It should decide as it would without the cache.
 
-        If the pruner stops the search trial, only the duration of the reported epochs is recorded.
+        Args:
+            record: Facts about the cached training. If the pruner stops the replay, they are added
+                to `self.records`, with the duration up to that epoch.
+            history: The cached scores and duration of each epoch.
         """
         seconds = 0.0
         try:
@@ -181,7 +186,8 @@ class Scorer:
     def _validation_score(self, plan: Plan, spec: FitSpec, folder: Path) -> float:
         """Return the accuracy or cross-entropy of the saved decoder on its validation trials."""
         decoder = Decoder.load(folder / DECODER, trust_code=True)
-        # The first process later deletes the decoder's file, so all processes must load it now.
+        # In distributed training, several processes (ranks) run this. Wait until all have loaded
+        # the decoder, because the first process later deletes its file.
         ranks.wait_for_all()
         rows, trials = spec.fold.val, plan.trials
         probabilities, y = predict_rows(decoder, trials, rows), trials.y[rows]

@@ -34,13 +34,15 @@ def run_trial(context: StudyContext, number: int) -> None:
         number: The trial's number in the study.
     """
     sweep, space = context.sweep, context.space
+    # Only the first process gets a `trial`. So `if trial:` below skips the other processes.
     trial = params_and_folder = None
     reported: set[int] = set()  # The epochs or folds whose scores the study already has.
     if ranks.rank() == 0:
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
         ):
-            # Optuna warns that 1 to 10 in steps of 4 ends at 9, but that is what we want.
+            # Optuna warns if a searched range's steps miss its end, as 1 to 10 in steps of 4 does.
+            # Stopping at the last step (here 9) is what we want.
             warnings.filterwarnings("ignore", "The distribution is specified by")
             pruner = _make_pruner(sweep, context.base_config, context.n_validation_folds)
             sampler = _make_sampler(sweep, number)

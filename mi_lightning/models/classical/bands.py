@@ -92,7 +92,9 @@ class CachedCovariances:
 
     @classmethod
     def from_rows(cls, matrix: np.ndarray, trials: Trials, rows: np.ndarray) -> Self:
-        """Collect the trials at `rows`, each with the digest (hash) that finds it in the cache.
+        """Collect the trials at `rows`, so that their covariances can be looked up later.
+
+        No covariance is computed yet. Each trial only gets a digest (hash), its key in the cache.
 
         The result keeps no reference to `trials`, so a model that is fitted on it cannot read other
         trials, such as test trials.
@@ -104,14 +106,14 @@ class CachedCovariances:
             rows: The indices of the trials to include.
         """
         x = np.asarray(trials.x)
-        source = [x[row] for row in rows]
+        signals = [x[row] for row in rows]
         # The trials may have been loaded with digests. Those are certain to be still correct only
         # if the signal is read-only.
         is_read_only = not x.flags.writeable
         if trials.signal_digests is not None and is_read_only:
-            return cls(matrix, source, [trials.signal_digests[row].tobytes() for row in rows])
-        digests = [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in source]
-        return cls(matrix, source, digests)
+            return cls(matrix, signals, [trials.signal_digests[row].tobytes() for row in rows])
+        digests = [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in signals]
+        return cls(matrix, signals, digests)
 
     def covariances(self, band: list[float], sfreq: float) -> np.ndarray:
         """Return the preprocessed trials' covariances in a band.

@@ -96,10 +96,12 @@ def _entropy_of_signal(signal: np.ndarray) -> float:
     # `similar[i, j]` says whether abs(signal[i] - signal[j]) <= tolerance. For speed, this is found
     # by sorting: the samples that are similar to sample i fill one range of the sorted signal.
     ordered = np.sort(signal)
-    small_int = np.min_scalar_type(len(signal))
+    small_int = np.min_scalar_type(len(signal))  # Small integers are faster to compare.
+    # Each sample's own place in `ordered`, and the range of places of the samples similar to it.
     position = np.searchsorted(ordered, signal).astype(small_int)
     range_start = np.searchsorted(ordered, signal - tolerance).astype(small_int)
     range_stop = np.searchsorted(ordered, signal + tolerance, side="right").astype(small_int)
+    # Row i is the range of sample i, and column j asks whether sample j lies in that range.
     similar = (position >= range_start[:, None]) & (position < range_stop[:, None])
 
     # Entry [i, j] says whether the segments that start at samples i and j are similar throughout.

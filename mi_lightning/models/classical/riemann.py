@@ -96,29 +96,36 @@ def find_whitener_and_logarithms(matrices: np.ndarray) -> tuple[np.ndarray, np.n
         if step_size < _STEP_TOLERANCE:
             break
     whitener = matrix_power(mean, -0.5)
-    # The logarithms still belong to the mean before the last step. That step was small, so the
-    # next two lines can update them. This is faster than computing them again with `log_eigh`.
+    # The logarithms still belong to the mean before the last step. That step was small, so a linear
+    # correction can update them. This is faster than computing them again with `log_eigh`.
     logarithms = logarithms - derivative.decrease_of_logarithms(step)
+    # That correction assumes whitening by inv(mean_factor), which is a rotated form of `whitener`.
     return whitener, _rotate_to_symmetric_whitener(logarithms, mean_factor, whitener)
 
 
 def _rotate_to_symmetric_whitener(
     logarithms: np.ndarray, mean_factor: np.ndarray, whitener: np.ndarray
 ) -> np.ndarray:
-    """Convert each `log(inv(F) @ C @ inv(F).T)` to `log(W @ C @ W)`, where C is a covariance.
+    """Rotate the training trials' matrix logarithms into the axes that new trials will have.
 
-    F is `mean_factor`, which means that the mean covariance is `F @ F.T`. W is `whitener`, the
-    symmetric inverse square root of that mean. Both inv(F) and W turn the mean into the identity,
-    so they differ only by a rotation. A matrix logarithm rotates in the same way as its matrix.
+    Two matrices whiten the mean covariance (turn it into the identity), and they differ only by a
+    rotation. `logarithms` were made with one of them, inv(`mean_factor`). New trials will use the
+    other, the symmetric `whitener`. Rotating the logarithms gives the same result as computing them
+    again with `whitener`.
     """
     rotation = whitener @ mean_factor
     return rotation @ logarithms @ rotation.T
 
 
 def _guess_mean(matrices: np.ndarray) -> np.ndarray:
-    """Guess the Riemannian mean as the geometric mean of the arithmetic and the harmonic mean."""
-    root = matrix_power(matrices.mean(axis=0), 0.5)
-    mean_inverse = np.linalg.inv(matrices).mean(axis=0)
+    """Return a first guess of the Riemannian mean, halfway between two simpler means.
+
+    The Riemannian mean lies between the arithmetic mean A and the harmonic mean H. For numbers, the
+    guess would be sqrt(A * H), which equals sqrt(A) * (A / H) ** -0.5 * sqrt(A). The last line is
+    the matrix form of that.
+    """
+    root = matrix_power(matrices.mean(axis=0), 0.5)  # sqrt(A)
+    mean_inverse = np.linalg.inv(matrices).mean(axis=0)  # inv(H)
     return root @ matrix_power(root @ mean_inverse @ root, -0.5) @ root
 
 
@@ -142,38 +149,39 @@ def _move_mean(whitener: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 class _LogDerivative:
-    """Predicts how each trial's `log(W @ C @ W)` changes if the guess of the mean changes a little.
+    """Predicts how the trials' matrix logarithms change if the guessed mean covariance moves.
 
-    C is the trial's covariance, and W is the inverse square root of the guessed mean covariance.
-    Newton's method uses this derivative to find its next guess.
+    A trial's logarithm is `log(W @ C @ W)`, where C is its covariance, M is the guessed mean, and W
+    is inv(sqrt(M)). A small matrix `step` moves M to `sqrt(M) @ exp(step) @ sqrt(M)`. This class is
+    the derivative with respect to `step`. It is simple in the basis of the eigenvectors of
+    `W @ C @ W`: entry [i, j] of the logarithm falls by `multipliers[trial, i, j] * step[i, j]`.
 
     Args:
         log_eigenvalues: The logarithms of the eigenvalues of each `W @ C @ W`, (trial, n).
         eigenvectors: Their eigenvectors as columns, (trial, n, n).
 
     Attributes:
-        multipliers: How strongly each entry of a trial's logarithm responds to the same entry of
-            the change, (trial, n, n). Both are written in the basis of that trial's eigenvectors.
+        multipliers: The factors in the formula above, (trial, n, n).
     """
 
     def __init__(self, log_eigenvalues: np.ndarray, eigenvectors: np.ndarray) -> None:
         # The derivative is only an approximation, so the faster single precision is enough.
         logs = log_eigenvalues.astype(np.float32)
         self.eigenvectors = eigenvectors.astype(np.float32)
-        # Take two eigenvalues a and b. By the chain rule, their entry's multiplier has two factors:
-        #   (a + b) / 2                 is the derivative of W @ C @ W, and
-        #   (log a - log b) / (a - b)   is the derivative of the matrix logarithm.
-        # The product equals h / tanh(h), where h = |log a - log b| / 2. It tends to 1 as h tends to
-        # 0, and the lower limit on h avoids 0 / 0.
+        # Let a and b be the eigenvalues i and j. The multiplier [i, j] follows from the chain rule:
+        # 1. The step lowers entry [i, j] of W @ C @ W by step[i, j] * (a + b) / 2.
+        # 2. The logarithm's entry falls by that amount times (log a - log b) / (a - b).
+        # The product of the two factors equals h / tanh(h), where h = |log a - log b| / 2. It tends
+        # to 1 as h tends to 0, and the lower limit on h avoids 0 / 0.
         half_gaps = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
         self.multipliers = half_gaps / np.tanh(half_gaps)
 
     def decrease_of_logarithms(self, step: np.ndarray) -> np.ndarray:
-        """Return by how much each trial's matrix logarithm falls if the mean moves by `step`.
+        """Estimate each trial's matrix logarithm before the mean moves, minus that afterwards.
 
-        Compare positive numbers: if their mean m grows to m * exp(step), each log(c / m) falls by
-        `step`. A matrix logarithm falls by about `step` too, but each entry of `step` is multiplied
-        by a number of at least 1. `self.multipliers` has these numbers for each trial.
+        The logarithm measures a trial's covariance relative to the mean covariance. So if the mean
+        grows, the logarithm falls. For 1 x 1 matrices, it falls by exactly `step`. For larger ones,
+        each entry of `step` has its own multiplier, which `__init__` has computed.
 
         Args:
             step: A small symmetric matrix (n, n). The mean M becomes
@@ -182,25 +190,25 @@ class _LogDerivative:
         Returns:
             A first-order estimate, (trial, n, n).
         """
-        # The multipliers apply in the basis of each trial's eigenvectors. So change to that basis,
-        # multiply entry by entry, and change back.
         vectors = self.eigenvectors
+        # 1. Write the step in the basis of each trial's eigenvectors, where the multipliers apply.
         step_in_eigenbasis = vectors.mT @ step.astype(np.float32) @ vectors
+        # 2. Multiply entry by entry, and return to the original basis.
         return vectors @ (self.multipliers * step_in_eigenbasis) @ vectors.mT
 
 
 def _newton_step(mean_logarithm: np.ndarray, derivative: _LogDerivative) -> np.ndarray:
     """Return the Newton step, a symmetric matrix, that moves a guess towards the Riemannian mean.
 
-    Each trial's covariance has a matrix logarithm relative to the guess. At the true mean, these
-    logarithms average to zero, but their average is now `mean_logarithm`. So we need the step that
-    lowers their average by `mean_logarithm`. The decrease is about linear in the step, so this is a
-    linear equation, which the method of conjugate gradients (`cg`) solves.
+    The trials' matrix logarithms say how each covariance deviates from the guess. Their average,
+    `mean_logarithm`, is thus the error of the guess: it is zero at the true mean. A step changes
+    that error to about `mean_logarithm - mean_decrease(step)`. To make this zero, the method of
+    conjugate gradients (`cg`) solves the linear equation `mean_decrease(step) = mean_logarithm`.
     """
     shape, size = mean_logarithm.shape, mean_logarithm.size
 
     def mean_decrease(flat_step: np.ndarray) -> np.ndarray:
-        """Return by how much this step would lower the average of the trials' logarithms."""
+        """Return the matrix that this step would subtract from the average logarithm."""
         return derivative.decrease_of_logarithms(flat_step.reshape(shape)).mean(axis=0)
 
     operator = LinearOperator((size, size), mean_decrease, dtype=float)
