@@ -126,12 +126,14 @@ def _step_as_matrices(step: Step, before: np.ndarray, after: np.ndarray) -> list
         UserError: If the step is one of the user's own, which need not be linear.
     """
     _, n_chans, n_times = before.shape
+    # A user's step that ran before the trials were cut never gets here, so `explain` supports it.
     if is_user_step(step):
         raise UserError(
             f"Gradients cannot be computed through your preprocessing step {type(step).__name__}, "
             "so the `explain` command cannot trace the network's decisions to the electrodes. Your "
-            "own step is supported only if it learns nothing from the data, and comes before every "
-            "step that does learn. Move or remove your step and train again, or use "
+            "own step is supported only if it runs before the trials are cut, because gradients "
+            "stop there. For that, the step must learn nothing from the data, and come before "
+            "every step that does learn. Move or remove your step and train again, or use "
             "`mi-lightning audit`, which needs no gradients."
         )
     if isinstance(step, SpatialMap):

@@ -72,20 +72,21 @@ def explain_fit(
     sampled_rows = _balanced_sample(test_rows, trials.y[test_rows], max_trials)
     is_sampled = np.isin(test_rows, sampled_rows)
     session_ids = trials.sessions(test_rows)
+    # A method is a way to compute an attribution map, such as "saliency".
     session_sums_by_method: dict[str, list[np.ndarray]] = defaultdict(list)
     features, labels = [], []
     for session_id in np.unique(session_ids[is_sampled]):
         is_in_session = session_ids == session_id
         session_rows = test_rows[is_in_session]  # All the test trials of this session.
-        is_explained = is_sampled[is_in_session]  # This has one entry for each of `session_rows`.
-        explained_rows = session_rows[is_explained]
-        sums = _sum_maps_by_class(decoder, trials, session_rows, explained_rows)
+        is_sampled_in_session = is_sampled[is_in_session]  # One entry for each of `session_rows`.
+        sampled_session_rows = session_rows[is_sampled_in_session]
+        sums = _sum_maps_by_class(decoder, trials, session_rows, sampled_session_rows)
         for method, class_sums in sums.items():
             session_sums_by_method[method].append(class_sums)
         # Preprocess the whole session, because some steps adapt to all of a session's trials.
         preprocessed = decoder.preprocess_cut_trials(trials.x[session_rows])
-        features.append(_classifier_input(decoder.model, preprocessed[is_explained]))
-        labels.append(trials.y[explained_rows])
+        features.append(_classifier_input(decoder.model, preprocessed[is_sampled_in_session]))
+        labels.append(trials.y[sampled_session_rows])
     y = np.concatenate(labels)
     n_trials_by_class = np.bincount(y, minlength=len(decoder.classes))
     maps = {
@@ -170,8 +171,8 @@ def _sum_maps_by_class(
 def _gradient_baselines(trials: Trials, session_rows: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Choose the signal from which integrated gradients start, for each trial in `rows`.
 
-    That signal is a random trial of another class from the same session, whose test trials are
-    `session_rows`. If there is no such trial, a constant signal is used.
+    That signal is a random trial of another class. It is drawn from `session_rows`, which are the
+    test trials of the same session. If they have no other class, a constant signal is used.
 
     A real trial is better. The attribution then shows only what differs between the classes,
     because noise that is common to both classes averages out. With a constant signal, an electrode

@@ -104,8 +104,8 @@ def _general_notes(
     if isinstance(folds[0].decoder.model, Ensemble):
         notes.append(
             "The model is an ensemble. Each map is the unweighted mean over the members that are "
-            "neural networks. The report's section 'Features' shows only the first member, not "
-            "counting scikit-learn estimators, whose features cannot be read."
+            "neural networks. The report's section 'Features' shows only one member: the first "
+            "that is not a scikit-learn estimator. The features of an estimator cannot be read."
         )
     return notes
 

@@ -35,7 +35,11 @@ def scalp_positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
 
 
 def scalp_maps(
-    values: dict[str, np.ndarray], channels: Sequence[str], label: str, most: int, signed: bool
+    values: dict[str, np.ndarray],
+    channels: Sequence[str],
+    label: str,
+    heads_per_row: int,
+    signed: bool,
 ) -> Figure | None:
     """Draw heads with a coloured disc for each electrode, and no interpolation between them.
 
@@ -43,7 +47,7 @@ def scalp_maps(
         values: For each head's title, one value for each channel.
         channels: The names of the channels.
         label: The label of the colour bar.
-        most: The maximum number of heads in one row.
+        heads_per_row: The maximum number of heads in one row.
         signed: Whether the colour scale is centred on zero. Otherwise it starts at zero.
 
     Returns:
@@ -52,34 +56,36 @@ def scalp_maps(
     located = scalp_positions(channels)
     if not located:
         return None
-    rows, xy = list(located), np.array(list(located.values()))
-    largest = np.nanmax(np.abs(np.array(list(values.values()))[:, rows]), initial=1e-9)
+    # Only the channels with a known position are drawn. These are their indices and positions.
+    indices, xy = list(located), np.array(list(located.values()))
+    largest = np.nanmax(np.abs(np.array(list(values.values()))[:, indices]), initial=1e-9)
     colour_scale: dict[str, Any] = {
         "cmap": "RdBu_r" if signed else "viridis",
         "norm": Normalize(-largest if signed else 0, largest),
     }
-    has_labels = len(rows) <= _MAX_LABELLED_ELECTRODES
-    disc_size = min(260, 3000 / len(rows)) if has_labels else 4500 / len(rows)
+    has_labels = len(indices) <= _MAX_LABELLED_ELECTRODES
+    # This is a disc's area in square points. More electrodes get smaller discs, to fit the head.
+    disc_size = min(260, 3000 / len(indices)) if has_labels else 4500 / len(indices)
     limit = max(np.abs(xy).max() + 0.15, 1.15)
-    figure, grid = style.panels(len(values), (2.3, 2.3), most)
+    figure, grid = style.panels(len(values), (2.3, 2.3), heads_per_row)
     for axes, (title, channel_values) in zip(grid, values.items(), strict=True):
         _draw_head(axes)
         discs = axes.scatter(
             xy[:, 0],
             xy[:, 1],
             disc_size,
-            channel_values[rows],
+            channel_values[indices],
             edgecolors="#444",
             lw=0.4,
             zorder=3,
             **colour_scale,
         )
         if has_labels:
-            for row, (x, y) in located.items():
-                value = channel_values[row]
+            for index, (x, y) in located.items():
+                value = channel_values[index]
                 brightness = np.dot(discs.to_rgba(value), _BRIGHTNESS_WEIGHTS)
                 colour = "white" if brightness < 0.5 and np.isfinite(value) else "black"
-                name, fontsize = channels[row][:4], disc_size**0.5 / 2.5
+                name, fontsize = channels[index][:4], disc_size**0.5 / 2.5
                 axes.text(x, y, name, ha="center", va="center", color=colour, fontsize=fontsize)
         axes.set(xlim=(-limit, limit), ylim=(-limit, limit), title=style.wrapped(title, 32))
         axes.set_aspect("equal")

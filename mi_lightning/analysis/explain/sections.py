@@ -95,15 +95,10 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
 
     main_title = _ELECTRODE_METHOD_TITLES["integrated_gradients"]
     order = np.argsort(-shares[main_title])
-    strongest = format_list(f"{channels[row]} ({shares[main_title][row]:.0%})" for row in order[:3])
-    evidence_by_time = np.nanmean(time_courses[main_title], axis=(0, 1)).clip(min=0)
-    cumulative_share = evidence_by_time.cumsum() / evidence_by_time.sum()
-    low, high = np.interp([0.25, 0.75], cumulative_share, times)
     section.summary = (
-        "Integrated gradients measure how much each part of the signal supports the true class. "
-        f"These electrodes have the largest shares of the total: {strongest}. Over time, the "
-        f"first 25% of the support has arrived by {low:.2f} s after the cue, and 75% by "
-        f"{high:.2f} s."
+        "Integrated gradients measure how much evidence each part of the signal gives for or "
+        f"against the true class. {_describe_electrodes(shares[main_title], channels, order)} "
+        f"{_describe_timing(time_courses[main_title], times)}"
     )
 
     for method, title in _ELECTRODE_METHOD_TITLES.items():
@@ -130,6 +125,50 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
             "layer for Grad-CAM (its `cam_layer` is None). The other maps are not affected."
         )
     return section
+
+
+def _describe_electrodes(shares: np.ndarray, channels: Sequence[str], order: np.ndarray) -> str:
+    """Name up to three electrodes that give the most evidence for the true class, if any do.
+
+    Args:
+        shares: Each electrode's share of the attribution. The absolute values sum to 1, and a
+            negative share is evidence against the true class.
+        channels: The names of the electrodes.
+        order: The indices of the electrodes, from the highest share to the lowest.
+    """
+    supporting = []
+    for index in order:
+        if shares[index] > 0:
+            share = f"{shares[index]:.0%}" if shares[index] >= 0.01 else "under 1%"
+            supporting.append(f"{channels[index]} ({share})")
+    if not supporting:
+        return "On average, no electrode gives evidence for the true class."
+    sentence = (
+        f"The most evidence for the true class comes from {format_list(supporting[:3])}, as a "
+        "share of all the evidence for and against it."
+    )
+    share_against = -shares[shares < 0].sum()
+    if share_against > 0.5:
+        sentence += f" But {share_against:.0%} of all the evidence is against the true class."
+    return sentence
+
+
+def _describe_timing(time_courses: np.ndarray, times: np.ndarray) -> str:
+    """Say when the evidence for the true class occurs, ignoring the times that are against it.
+
+    Args:
+        time_courses: The attribution at each time, of shape (fold, class, time).
+        times: The time of each sample, in seconds from the cue.
+    """
+    evidence_by_time = np.nanmean(time_courses, axis=(0, 1)).clip(min=0)
+    if not evidence_by_time.any():
+        return "Averaged over the electrodes, no part of the trial favours the true class."
+    cumulative_share = evidence_by_time.cumsum() / evidence_by_time.sum()
+    low, high = np.interp([0.25, 0.75], cumulative_share, times)
+    return (
+        f"The middle half of the evidence for the true class lies between {low:.2f} s and "
+        f"{high:.2f} s after the cue."
+    )
 
 
 def _electrode_table(
@@ -169,9 +208,9 @@ def _stability_table(
     caption = (
         "Each value is the correlation between the attribution of two folds, averaged over all "
         "pairs of folds. A value of 1 means that the folds have the same pattern. A fold is left "
-        "out if its attribution is equal at all times, or at all electrodes, and a value needs at "
-        "least two folds. All folds start from the same seed, so decoders that have learnt little "
-        "can also look similar."
+        "out of a column if its attribution does not vary over time (or over electrodes). A value "
+        "needs at least two folds. All folds start from the same seed, so decoders that have "
+        "learnt little can also look similar."
     )
     header = ["Method", "Over time", "Over electrodes"]
     return ReportTable("stability", "Stability across folds", caption, header, rows)
@@ -311,11 +350,20 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> ReportSection:
 def features_section(folds: list[FoldExplanation]) -> ReportSection:
     """Build the section that shows how well each fold's features separate the classes."""
     section = ReportSection("Features")
-    mean = format_number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
+    mean = float(np.nanmean([fold.separation for fold in folds]))
+    if np.isnan(mean):
+        finding = (
+            "It cannot be computed here, because no fold has enough explained trials. It needs at "
+            "least two classes, and more trials than classes."
+        )
+    else:
+        finding = (
+            f"Its mean over the folds is {format_number(mean, '.2f')}. A value of 0 means that the "
+            "classes are mixed, and 1 means that they are well separated."
+        )
     section.summary = (
-        "The silhouette score measures how well the decoder's features separate the classes. Its "
-        f"mean over the folds is {mean}. A value of 0 means that the classes are mixed, and 1 "
-        "means that they are well separated."
+        "The silhouette score measures how well the decoder's features separate the classes. "
+        f"{finding}"
     )
     shown = [fold for fold in folds if len(fold.y) >= _MIN_TSNE_TRIALS][:_MAX_TSNE_FOLDS]
     if shown:
