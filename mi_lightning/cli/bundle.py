@@ -33,8 +33,8 @@ def bundle(
         Path | None,
         typer.Option(
             metavar="DIR",
-            help="Check whether your runs (RUN_DIR) match someone's original runs. DIR is the "
-            "folder into which you unzipped their bundle, the zip file that --out wrote.",
+            help="Check whether your runs match someone else's original runs. They send you a "
+            "bundle (a zip file from `bundle --out`). Unzip it, and give its folder here.",
         ),
     ] = None,
 ) -> None:
@@ -84,9 +84,9 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
     print_table(["Run", "Data", "Settings", "Predictions"], rows, left=4)
     if not_run:
         log.warning(
-            "These runs of the bundle were not checked, because your folders contain no matching "
-            f"run: {format_list(not_run)}. To check them too, train them and add their folders to "
-            "this command."
+            "These original runs in the unzipped bundle were not checked, because none of the runs "
+            f"that you gave repeats them: {format_list(not_run)}. To check them too, train them "
+            "and add their folders to this command."
         )
     different = [finding.folder for finding in findings if not finding.matches_original]
     if different:

@@ -88,6 +88,8 @@ def _check_results(device: str) -> list[str]:
         short_fit,
     )
 
+    # Each row is [network, verdict, largest error]. `_check` gives the verdict, "ok" or "FAILED",
+    # and the measured value as text.
     rows = [
         [
             name,

@@ -160,8 +160,8 @@ def _trials_to_measure_on(
     except UserError as error:
         log.warning(
             "The ONNX file is checked on synthetic input, because the decoder's test trials cannot "
-            "be loaded. To check it on real EEG, either add --recording PATH, or solve the "
-            f"following problem. {error}"
+            "be loaded. To check it on real EEG, add --recording PATH, or make the test trials "
+            f"available. Loading them failed for this reason: {error}"
         )
     x = synthetic_trials(decoder)
     return x, np.full(len(x), ""), "synthetic trials"

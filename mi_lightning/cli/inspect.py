@@ -65,7 +65,7 @@ def inspect(
       inspect data=bci2b data.subjects=1
     """
     overrides = _as_overrides(arguments or [])
-    untrusted_classes = [] if trust_code else _classes_named_by_files(overrides)
+    untrusted_classes = [] if trust_code else _import_paths_from_files(overrides)
     # This function builds a config from overrides, and never imports the untrusted classes.
     make_config = _choose_config_maker(untrusted_classes)
     data = make_config(overrides).data
@@ -93,8 +93,9 @@ def _report_with_suggestions(
     """Describe recordings whose classes the user has not named, and suggest a `train` command.
 
     The suggested command has the user's own settings, plus settings guessed from the files, such as
-    which markers are the classes. If the files do not state their sampling rate or unit, the guess
-    is a blank for the user to fill in. The data cannot be loaded with a blank.
+    which markers are the classes. If the files do not state their sampling rate or unit, the
+    command has a blank, such as "data.sfreq=RATE_IN_HZ". The data cannot be loaded until the user
+    fills it in.
 
     Args:
         survey: What was found in the files: their markers, and the guessed settings.
@@ -135,7 +136,7 @@ def _report_with_suggestions(
         _print_command(suggested, blanks)
 
 
-def _classes_named_by_files(overrides: list[str]) -> list[str]:
+def _import_paths_from_files(overrides: list[str]) -> list[str]:
     """Return the Python classes that a config file names, but the command line does not.
 
     Each is an import path, such as `my_net.Net`. Someone else may have written the file, so these
@@ -145,6 +146,7 @@ def _classes_named_by_files(overrides: list[str]) -> list[str]:
     from mi_lightning.config.compose import compose_without_imports
     from mi_lightning.config.layering import is_yaml
 
+    # An override can name a config file in quotes, as in key='my file.yaml'.
     if not any(is_yaml(text.rstrip("'\"")) for text in overrides):
         return []
     typed_names = _IMPORT_PATH.findall(" ".join(text for text in overrides if not is_yaml(text)))
@@ -170,7 +172,8 @@ def _choose_config_maker(untrusted_classes: list[str]) -> ConfigMaker:
         config = compose_without_imports(overrides)
         for step in config.preprocess.steps:
             if step["name"] in untrusted_classes:
-                # This raises "This config's preprocessing has the class ...", with advice.
+                # With trust_code=False, this call raises the usual error for an untrusted class.
+                # `holder` is the start of that error's first sentence.
                 require_trust(
                     step["name"], trust_code=False, holder="This config's preprocessing has"
                 )
@@ -342,12 +345,12 @@ def _print_command(overrides: list[str], placeholders: list[str]) -> None:
     """Print a `train` command with `overrides`, and ask the user to fill in any `placeholders`."""
     if placeholders:
         print(
-            "The files do not state their sampling rate or unit. Fill in: "
-            f"{format_list(placeholders)}"
+            "The files lack the values of the following settings. Replace the text after "
+            f"'=' with your own value: {format_list(placeholders)}"
         )
         print(
-            "Then add the filled-in settings to your inspect command and run it again, to check "
-            "the trials and get their length."
+            "Then add these settings to your inspect command and run it again, to check the trials "
+            "and get their length."
         )
     if any(text.startswith("data.events=") for text in overrides):
         print(

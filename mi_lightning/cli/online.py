@@ -81,7 +81,7 @@ def online(
     run = open_single_run(run_dir)
     out = out or run_dir / "online"
     from mi_lightning.analysis.attach import attach
-    from mi_lightning.analysis.online.report import FILES, subject_table, write_online
+    from mi_lightning.analysis.online.report import FILES, PAGE, subject_table, write_online
     from mi_lightning.decoding.cue_scores import TITLES
     from mi_lightning.runs.folder import shell_path
 
@@ -93,7 +93,8 @@ def online(
     print(summary, end="\n\n")
     print_table(table.header, table.rows)
     print("The values in brackets are the chance levels.")
-    # Each decoder has a threshold of its own only if validation chose it.
+    # "fits" has an entry for each decoder. Without --false-per-minute, all the decoders have the
+    # same threshold, so one example of a `stream` command is enough.
     fits = results["fits"][:1] if false_per_minute is None else results["fits"]
     _print_stream_commands(run.run_dir, fits)
     if len(fits) > 1:
@@ -102,7 +103,8 @@ def online(
             "For a decoder trained on all the data, use these options, whose threshold is the "
             f"median of the chosen thresholds: {median_options}"
         )
-    print(f"\nReport: {shell_path(out / FILES[0])}")
+    print(f"\nReport: {shell_path(out / PAGE)}")
+    # The keys of TITLES are the names of the scores, such as "hit_rate".
     metrics = {key: results[key] for key in ("threshold", *TITLES)}
     try:
         attach(run, "online", [out / name for name in FILES], results["options"], uri, metrics)

@@ -76,7 +76,12 @@ DwellSeconds = Annotated[
     ),
 ]
 RefractorySeconds = Annotated[
-    float, typer.Option(metavar="SECONDS", help="After a command, send no other for this long.")
+    float,
+    typer.Option(
+        metavar="SECONDS",
+        help="The pause, in seconds, after the decoder sends a class as a BCI command. It sends no "
+        "new command during this pause.",
+    ),
 ]
 
 
@@ -221,8 +226,8 @@ def checked_policy(
         )
     if not 0 <= threshold <= 1:
         raise UserError(
-            "--threshold must be from 0 to 1. It is the lowest class probability that can give a "
-            "command."
+            "--threshold must be from 0 to 1. It is the probability that a class must reach "
+            "before the decoder sends it as a BCI command."
         )
     if not 0 <= dwell < inf:
         raise UserError(

@@ -48,5 +48,5 @@ def predict(
     if not labelled.empty:
         accuracy = (labelled["label"] == labelled["predicted"]).mean()
         print(f"Accuracy: {accuracy:.1%} of the {len(labelled)} with a label")
-        print("That is a test score only if the decoder was not trained on these trials.")
+        print("This accuracy is a test score only if the decoder was not trained on these trials.")
     print(f"File: {out}")

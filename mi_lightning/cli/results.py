@@ -40,7 +40,7 @@ def show_run(run: Run) -> None:
         _print_scores(run)
     else:
         _print_final_decoders(run)
-    for caution in _chance_cautions(run):
+    for caution in _cautions_on_chance_level(run):
         print(caution)
     _warn_of_eye_movements([run], show_names=False)
     print(f"Device: {summary.get('device', 'unrecorded')}.")
@@ -81,7 +81,7 @@ def show_grid(path: Path, runs: list[Run]) -> None:
     if scored_runs:
         _print_mean_scores(scored_runs)
     for run in scored_runs:
-        for caution in _chance_cautions(run):
+        for caution in _cautions_on_chance_level(run):
             print(caution)
         if run.summary.get("confounds"):
             print(confound_warning(f"The run {run.name}", run.summary["confounds"]))
@@ -130,11 +130,11 @@ def _print_how_model_was_chosen(summary: dict[str, Any]) -> None:
 
 
 def _warn_of_eye_movements(runs: list[Run], show_names: bool) -> None:
-    """Warn about the runs that keep slow waves, and print what eye movements alone would score.
+    """Warn if slow waves were not filtered out, and print the accuracy from eye movements alone.
 
     Args:
-        runs: The finished training runs. Those with the same eye score share one line.
-        show_names: Whether to say which runs each eye score belongs to.
+        runs: The finished training runs. Runs share a line if that accuracy is the same for them.
+        show_names: Whether to say which runs each line belongs to.
     """
     names_by_score: dict[str, list[str]] = {}
     for run in runs:
@@ -142,7 +142,7 @@ def _warn_of_eye_movements(runs: list[Run], show_names: bool) -> None:
         if eyes:
             score = (
                 "On the same folds, eye movements alone, measured as slow waves at "
-                f"{eyes['channels']}, score {eyes['balanced_accuracy']:.1%} balanced accuracy"
+                f"{eyes['channels']}, reach {eyes['balanced_accuracy']:.1%} balanced accuracy"
             )
             names_by_score.setdefault(score, []).append(run.name)
     if not names_by_score:
@@ -192,7 +192,8 @@ def _training_notes(run: Run) -> list[str]:
     Notes that differ only in that prefix become one note, which lists those folds and seeds.
     """
     # These notes were shown before training, or are shown below the scores.
-    shown_elsewhere = [*run.about["notes"], *_chance_cautions(run)]
+    shown_elsewhere = [*run.about["notes"], *_cautions_on_chance_level(run)]
+    # A fit is one training, on one fold and with one seed. Its name is that prefix.
     fit_names = {fit.name for fit in run.fits}
     fit_names_by_text: dict[str, list[str]] = {}
     for note in run.summary["notes"]:
@@ -272,7 +273,7 @@ def _columns_to_show(runs: list[Run]) -> dict[str, str]:
     return {key: title for key, title in _COLUMN_TITLES.items() if key != "balanced_accuracy"}
 
 
-def _chance_cautions(run: Run) -> list[str]:
+def _cautions_on_chance_level(run: Run) -> list[str]:
     """Return warnings about how a run's score compares with chance, or none if it has no score."""
     if not run.metrics:
         return []

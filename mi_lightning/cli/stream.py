@@ -59,7 +59,12 @@ def stream(
     step: StepSeconds = 0.1,
     smoothing: SmoothingSeconds = 0.5,
     threshold: Annotated[
-        float, typer.Option(metavar="P", help="Give no command below this probability.")
+        float,
+        typer.Option(
+            metavar="P",
+            help="The probability that a class must reach before the decoder sends it as a BCI "
+            "command.",
+        ),
     ] = DEFAULT_THRESHOLD,
     dwell: DwellSeconds = 0.0,
     refractory: RefractorySeconds = 0.0,

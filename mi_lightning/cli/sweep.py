@@ -31,7 +31,8 @@ def sweep(
         typer.Option(
             "-m",
             "--multirun",
-            help="Run one search for each combination of comma-separated values.",
+            help="Run a separate search for each combination of the settings that you list with "
+            "commas. For example, model=eegnet,cltnet data=bci2a,bci2b gives four searches.",
         ),
     ] = False,
     resume: ResumeDir = None,

@@ -26,13 +26,16 @@ def cautions_on_scores(results: Sequence[Result]) -> list[str]:
     if chance.unbalanced:
         notes.append(
             "The classes are unbalanced: always answering with the commonest class scores "
-            f"{chance.accuracy:.1%}. The statistical tests use ordinary accuracy, and a method can "
-            "raise that just by favouring the commonest class. So also read the balanced accuracy, "
-            f"whose chance level is {chance.balanced_accuracy:.1%}."
+            f"{chance.accuracy:.1%}, while random guessing scores {chance.balanced_accuracy:.1%}. "
+            "The statistical tests use ordinary accuracy, and a method can raise that just by "
+            "favouring the commonest class. So also read the balanced accuracy, whose chance level "
+            f"is {chance.balanced_accuracy:.1%}."
         )
+    # Warn of each method that gave the same answer for all the trials of some subject.
     for result in results:
         if result.versus_chance.constant:
             notes.append(result.versus_chance.constant_predictor(result.label))
+    # A score is "optimistic" if a hyperparameter search may have seen its test trials.
     if any("optimistic" in result.caution_marks for result in results):
         notes.append(OPTIMISTIC)
     for result in results:
@@ -50,8 +53,8 @@ def cautions_on_scores(results: Sequence[Result]) -> list[str]:
     if results[0].settings["data"].get("window"):
         notes.append(
             "data.window cuts each trial into windows. Windows of one trial are not independent, "
-            "but the chance thresholds and McNemar's tests assume that they are. So the "
-            "thresholds and McNemar's p values are too low."
+            "but the chance thresholds and McNemar's tests (which compare two methods within one "
+            "subject) assume that they are. So the thresholds and McNemar's p values are too low."
         )
     return notes
 
@@ -82,7 +85,8 @@ def cautions_on_fairness(results: Sequence[Result], check_calibration: bool = Tr
             "Calibration means training on trials from the tested subject, and a method that had "
             "more of these trials has an advantage."
         )
-    # A mark is a word of caution on a score. Those checked here are "adaptive" and "transductive".
+    # A method is marked "adaptive" if it learnt from earlier test trials, and "transductive" if it
+    # used the test signal before predicting. Either is unfair unless all the methods did it.
     for mark, advantage in _ADVANTAGE_BY_MARK.items():
         marked = [result.title for result in results if mark in result.caution_marks]
         if 0 < len(marked) < len(results):

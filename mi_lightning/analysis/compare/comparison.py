@@ -202,8 +202,7 @@ class Comparison:
             else:
                 relation = "above" if n_above else "not above"
                 finding = (
-                    f"{relation} the chance threshold in the only subject (binomial test at the 5% "
-                    "level)"
+                    f"{relation} the chance threshold (one subject, binomial test at the 5% level)"
                 )
             return (
                 f"The method '{best.label}' has a mean accuracy of {best.accuracy.mean():.1%}. It "
@@ -288,7 +287,10 @@ class Comparison:
                 reason = "ranks the subjects' differences, so extreme scores affect it less"
             else:
                 how_ahead = "in the number of trials that it gets right"
-                reason = "counts each trial once, by the majority of its seeds and folds"
+                reason = (
+                    "counts each trial once. If several seeds or folds predicted a trial, the "
+                    "trial is right if most of these predictions are right"
+                )
             return (
                 f"The statistical test favours the method '{lower_mean.label}', which is ahead of "
                 f"'{higher_mean.label}' {how_ahead}. This result is {significance}. But in mean "
@@ -330,18 +332,18 @@ class Comparison:
     def cautions(self) -> list[str]:
         """All the cautions that must be shown with the conclusion of the statistical tests."""
         n_subjects = len(self.subjects)
-        if self.subjects_differ:
-            # A pair of runs has one difference for each subject that both runs tested.
+        if self.subjects_differ:  # The runs did not all test the same subjects.
+            # There are too few subjects only if even the pair that shares the most has too few.
             n_subjects_by_pair = [len(self.accuracy_differences(a, b)) for a, b in self.pairs]
             n_subjects = max(n_subjects_by_pair, default=n_subjects)
         return [
             *cautions_on_scores(self.ranked),
-            *self._doubtful_wins(),
+            *self._cautions_on_contradicted_wins(),
             *cautions_on_too_few_subjects(n_subjects, len(self.pairs)),
             *cautions_on_fairness(self.results),
         ]
 
-    def _doubtful_wins(self) -> list[str]:
+    def _cautions_on_contradicted_wins(self) -> list[str]:
         """Return cautions on significant wins that are contradicted by a mean score.
 
         A win is contradicted if the winner's mean accuracy, or its mean balanced accuracy, is not

@@ -40,19 +40,19 @@ def plot_differences_from_reference(comparison: Comparison) -> Plot:
     axes.axvline(0, color="black", linewidth=0.6)
     for row, result in enumerate(others):
         differences = 100 * comparison.accuracy_differences(result, reference)
-        plot_style = style.marker(comparison.ranked.index(result))
+        run_marker = style.marker(comparison.ranked.index(result))
         axes.plot(
             differences, row + np.linspace(0.15, 0.4, len(differences)), ".", ms=3, color=style.GREY
         )
         axes.plot(
             st.t_interval(differences, low=-100, high=100),
             [row, row],
-            color=plot_style["color"],
+            color=run_marker["color"],
             linewidth=2,
         )
-        axes.plot(differences.mean(), row, **plot_style)
+        axes.plot(differences.mean(), row, **run_marker)
     # Each run's label says whether Wilcoxon's rank test puts it above or below the reference.
-    word_by_direction = {1: "above", 0: "level", -1: "below"}
+    word_by_direction = {1: "above", 0: "tied", -1: "below"}
     labels = []
     for result in others:
         word = word_by_direction[comparison.direction(result, reference)]
@@ -63,61 +63,69 @@ def plot_differences_from_reference(comparison: Comparison) -> Plot:
     caption = (
         "Each run is compared with the first run in the command. Grey dots are subjects. Bars are "
         "95% t intervals of the mean difference, not corrected for the number of runs. 'By ranks' "
-        "shows the direction of Wilcoxon's test. That test ranks the subjects' differences, so it "
-        "may disagree with the mean about which run is better."
+        "says whether Wilcoxon's test puts the run above or below the first run. That test ranks "
+        "the subjects' differences, so it may disagree with the mean about which run is better."
     )
     return Plot("differences", "Differences from the reference", caption, figure)
 
 
 def rank_cliques(ranks: np.ndarray, gap: float) -> list[tuple[int, int]]:
-    """Find the groups of runs that a critical difference diagram joins with a bar.
+    """Find the groups (cliques) of runs whose mean ranks do not differ significantly.
 
     Args:
         ranks: The runs' mean ranks, in ascending order.
-        gap: The critical difference.
+        gap: The critical difference, which is the smallest significant difference in mean rank.
 
     Returns:
         The first and last index of each group whose ranks differ by less than `gap`. A group is
         omitted if it has only one run, or is part of a larger group.
     """
+    # `ends[i]` is the last run whose rank is less than `gap` above the rank of run `i`.
     ends = np.searchsorted(ranks, ranks + gap, side="left") - 1
+    # A group that ends where the previous group ends is only a part of that group.
     return [(i, end) for i, end in enumerate(ends) if end > i and (i == 0 or end > ends[i - 1])]
 
 
 def critical_difference(comparison: Comparison) -> Plot:
-    """Draw the critical difference diagram of the runs' mean ranks (Demšar 2006)."""
+    """Draw the critical difference diagram of the runs' mean ranks (Demšar 2006).
+
+    The axis of ranks is at the top, and y grows downwards. Below the axis, a black bar joins each
+    group of runs that do not differ significantly. Below the bars, a line leads from each run's
+    rank to its label. The better half of the runs is labelled on the left, the rest on the right.
+    """
     n_subjects, n_runs = comparison.accuracy.shape
     ranks, gap = st.mean_ranks(comparison.accuracy), st.critical_difference(n_subjects, n_runs)
     order = np.argsort(ranks, kind="stable")
-    ranks, half = ranks[order], ceil(n_runs / 2)
-    cliques = rank_cliques(ranks, gap)
-    top = 0.6 + 0.35 * len(cliques)
-    figure, axes = style.single(height=0.7 + 0.33 * (top + half + 1))
+    ranks, n_on_left = ranks[order], ceil(n_runs / 2)
+    groups = rank_cliques(ranks, gap)
+    # Each bar is 0.35 high and each label is 1 high. One unit of y gets 0.33 inches.
+    first_label_y = 0.6 + 0.35 * len(groups)
+    figure, axes = style.single(height=0.7 + 0.33 * (first_label_y + n_on_left + 1))
     for place, (rank, index) in enumerate(zip(ranks, order, strict=True)):
-        is_on_left = place < half
+        is_on_left = place < n_on_left
         if is_on_left:
-            depth, edge = top + place, 1
+            label_y, label_x = first_label_y + place, 1
         else:
-            depth, edge = top + (n_runs - 1 - place), n_runs
+            label_y, label_x = first_label_y + (n_runs - 1 - place), n_runs
         colour = style.marker(index)["color"]
-        axes.plot([rank, rank, edge], [0, depth, depth], color=colour, clip_on=False)
+        axes.plot([rank, rank, label_x], [0, label_y, label_y], color=colour, clip_on=False)
         axes.annotate(
             style.wrapped(f"{comparison.ranked[index].label} ({rank:.2f})", 30),
-            (edge, depth),
+            (label_x, label_y),
             (-4 if is_on_left else 4, 0),
             textcoords="offset points",
             ha="right" if is_on_left else "left",
             va="center",
         )
-    for row, (first, last) in enumerate(cliques):
+    for row, (first, last) in enumerate(groups):
         span = [ranks[first] - 0.02, ranks[last] + 0.02]
         axes.plot(span, [0.4 + 0.35 * row] * 2, color="black", linewidth=3, clip_on=False)
-    bottom = top + half
-    axes.plot([1, 1 + gap], [bottom] * 2, "|-", color="black", linewidth=1, clip_on=False)
-    axes.text(1, bottom + 0.25, f"Critical difference: {gap:.2f}", va="top", fontsize=8)
+    scale_y = first_label_y + n_on_left
+    axes.plot([1, 1 + gap], [scale_y] * 2, "|-", color="black", linewidth=1, clip_on=False)
+    axes.text(1, scale_y + 0.25, f"Critical difference: {gap:.2f}", va="top", fontsize=8)
     axes.set(
         xlim=(1, max(n_runs, 1 + gap)),
-        ylim=(bottom + 0.8, 0),
+        ylim=(scale_y + 0.8, 0),
         xticks=range(1, n_runs + 1),
         yticks=[],
     )

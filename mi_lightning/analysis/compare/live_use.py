@@ -8,10 +8,10 @@ from mi_lightning.decoding.cue_scores import TITLES
 
 _MEANING_BY_SETTING = {
     "threshold": "the probability that a class must reach to become a command",
-    "dwell": "the seconds for which it must stay there",
-    "refractory": "the seconds of pause after a command",
-    "smoothing": "the time constant for smoothing the probabilities, in seconds",
-    "step": "the seconds between two decisions",
+    "dwell": "the time for which a class must stay at or above the threshold",
+    "refractory": "the pause after a command",
+    "smoothing": "the time constant for smoothing the probabilities",
+    "step": "the time between two decisions",
 }
 
 
@@ -28,14 +28,15 @@ def live_use_table(comparison: Comparison) -> ReportTable | None:
             seeds = f", seeds {run_result.run.about['seeds']}" if len(run_results) > 1 else ""
             settings = " / ".join(f"{stored[key]:g}" for key in _MEANING_BY_SETTING)
             rows.append([result.label + seeds, settings, *score_cells(stored)])
-    meanings = ", ".join(f"{key} ({meaning})" for key, meaning in _MEANING_BY_SETTING.items())
+    order = " / ".join(_MEANING_BY_SETTING)
+    meanings = " ".join(f"'{key}' is {meaning}." for key, meaning in _MEANING_BY_SETTING.items())
     caption = (
         "These results come from `mi-lightning online`, which replays recordings to simulate live "
         "use. Each row covers all the subjects of its run. The values in brackets are expected by "
-        f"chance. The settings are listed in this order: {meanings}. A hit is a cue "
-        "that was answered with the correct command, and a false activation is a command during "
-        "rest. A run that gives more commands gets more hits by chance, so compare hits only "
-        "between runs with similar rates of false activations."
+        "chance. A hit is a cue that was answered with the correct command, and a false activation "
+        "is a command during rest. A run that gives more commands gets more hits by chance, so "
+        "compare hits only between runs with similar rates of false activations. The column "
+        f"'Settings' lists {order}, with times in seconds. {meanings}"
     )
     header = ["Run", "Settings", *TITLES.values()]
     return ReportTable("live_use", "Replayed as if live", caption, header, rows, n_text_columns=2)

@@ -210,13 +210,14 @@ def _describe_runs(groups_by_data: list[list[PairedRuns]]) -> list[_TrainingRun]
     for data_id, groups in enumerate(groups_by_data):
         for group in groups:
             for result in group:
-                # A grid is a set of runs that one command started, such as one for each model.
+                # `given_name` is the part of the run's name that the user chose. In a grid (several
+                # runs from one command), the name also has generated words, such as the model.
                 is_in_grid = "grid" in result.run.about.get("tags", {})
                 run = _TrainingRun(
                     result=result,
                     settings=_method_settings(result),
                     given_name=naming.given_name(result.run.name, result.settings, is_in_grid),
-                    # This is the most training trials that may come from the tested subject.
+                    # At most this many training trials may come from the tested subject.
                     calibration_limit=naming.calibration_trials(result.settings),
                     data_id=data_id,
                     test_trials_id=test_trials_id,
@@ -347,11 +348,11 @@ def _split_by_predictions(groups: list[_RunGroup]) -> list[_RunGroup]:
 
 
 def _assign_prediction_ids(runs: list[_TrainingRun]) -> dict[_TrainingRun, int]:
-    """Give each training run an id, so that repeats with different predictions get different ids.
+    """Number the different sets of predictions among repeated training runs.
 
-    Repeats are runs with the same seeds, test trials and limit on calibration trials. For example,
-    three repeats get 0, 1 and 0 if only the second predicted differently. A run with no repeat
-    gets 0.
+    Repeats have the same seeds, test trials and limit on training trials from the tested subject.
+    Repeats that predicted the same share a number, so three repeats get 0, 1 and 0 if only the
+    second predicted differently. A run with no repeat gets 0.
     """
 
     def conditions(run: _TrainingRun) -> Hashable:
@@ -409,8 +410,8 @@ def _notes_on_equal_settings(runs_by_method: dict[str, _RunGroup]) -> list[str]:
         runs_by_method, lambda name: naming.settings_key(runs_by_method[name][0].settings)
     )
     return [
-        f"The {list_names('method', names)} have the same settings, but are shown separately. "
-        "Either their training runs were given different names, or the runs made different "
+        f"The {list_names('method', names)} have the same settings. They are still listed as "
+        "separate methods, because their training runs have different names, or gave different "
         "predictions with the same seeds."
         for names in names_by_settings.values()
         if len(names) > 1

@@ -200,13 +200,14 @@ class OverallComparison:
     @property
     def cautions(self) -> list[str]:
         """The warnings that must be shown with the report's conclusion."""
+        # With only one pair, the conclusion already says if the test and the means disagree.
+        has_several_pairs = len(self.comparable_pairs) > 1
         notes = [
             f"The statistical test favours the method '{self.label(win.winner)}', although its "
-            f"mean accuracy is {percent(-win.difference)} points below that of "
-            f"'{self.label(win.loser)}'. The test uses ranks, so a few extreme scores affect it "
-            "less than they affect the mean."
+            f"mean accuracy is {_describe_deficit(win)} that of '{self.label(win.loser)}'. The "
+            "test uses ranks, so a few extreme scores affect it less than they affect the mean."
             for win in self.wins
-            if win.difference <= 0 and len(self.comparable_pairs) > 1
+            if win.difference <= 0 and has_several_pairs
         ]
         for win in self.wins:
             notes += self._balanced_accuracy_cautions(win)
@@ -221,9 +222,8 @@ class OverallComparison:
                 names = [dataset.name for dataset in datasets]
                 notes.append(
                     f"The {list_names('data set', names)} come from the same recordings. A person "
-                    "who is in several of these data sets counts once: the difference in accuracy "
-                    "between two methods is averaged over that person's data sets before it is "
-                    "tested."
+                    "who is in several of these data sets counts once. That person's accuracies, "
+                    "and any differences between methods, are averaged over these data sets."
                 )
         incomplete = [
             method for method, results in self.results.items() if len(results) < len(self.datasets)
@@ -286,13 +286,32 @@ class OverallComparison:
             return f"the method '{self.label(self.ranked[0])}' leads on average, but {finding}"
         claims = []
         for winner, wins in group_by(self.wins, lambda win: win.winner).items():
-            losers = [f"'{self.label(win.loser)}' ({_describe_margin(win)})" for win in wins]
-            claims.append(f"'{self.label(winner)}' beats {join_with_and(losers)}")
+            claims.append(f"'{self.label(winner)}' {self._describe_wins_of_one_method(wins)}")
         if len(claims) > _MAX_NAMED_WINNERS:
             claims = [*claims[:_MAX_NAMED_WINNERS], "overall.csv lists the other wins"]
         elif len(self.wins) < len(self.comparable_pairs):
             claims.append("no other pair differs significantly")
         return f"the method {'; '.join(claims)} ({test})"
+
+    def _describe_wins_of_one_method(self, wins: list[Win]) -> str:
+        """Say which methods one winner beats, as in "beats 'c' (by 2.5 points)".
+
+        Wilcoxon's test uses ranks, so its winner need not have the higher mean accuracy. Such a win
+        gets a clause of its own, after the other wins.
+        """
+        beaten, clauses = [], []
+        for win in wins:
+            loser = f"'{self.label(win.loser)}'"
+            if win.difference > 0:
+                beaten.append(f"{loser} (by {percent(win.difference)} points)")
+            else:
+                clauses.append(
+                    f"is favoured over {loser} by the test, which uses ranks, although its mean "
+                    f"accuracy is {_describe_deficit(win)} that of {loser}"
+                )
+        if beaten:
+            clauses.insert(0, f"beats {join_with_and(beaten)}")
+        return ", and ".join(clauses)
 
     def _chance_level_cautions(self) -> list[str]:
         """Return a warning for each winning method that is near chance on some data set.
@@ -326,16 +345,6 @@ class OverallComparison:
         ]
 
 
-def _describe_margin(win: Win) -> str:
-    """Say by how much one method beats another, as in "by 2.5 points".
-
-    Wilcoxon's test uses ranks, so its winner need not have the higher mean accuracy.
-    """
-    if win.difference > 0:
-        return f"by {percent(win.difference)} points"
-    if win.difference == 0:
-        return "only in the rank test: their mean accuracies are equal"
-    return (
-        f"only in the rank test: '{win.loser}' is {percent(-win.difference)} points higher in mean "
-        "accuracy"
-    )
+def _describe_deficit(win: Win) -> str:
+    """Return "equal to" or "4.3 points below", for a winner whose mean accuracy is not higher."""
+    return "equal to" if win.difference == 0 else f"{percent(-win.difference)} points below"

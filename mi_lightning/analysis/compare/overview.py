@@ -33,8 +33,8 @@ class Overview:
     def overall(self) -> OverallComparison:
         """The statistical tests that compare the methods over all data sets.
 
-        No test uses the results that are only points in the plot of accuracy against training size.
-        A data set that has no other results is left out.
+        Runs that only vary the number of training trials from the tested person are plotted as a
+        curve, and are not tested. A data set that has only such runs is left out.
         """
         return OverallComparison(
             [dataset for dataset in self.study.datasets if dataset.results_to_compare]
@@ -180,8 +180,8 @@ class Overview:
         if self._conclusion_rests_on(dataset):
             notes += dataset.comparison.cautions
         notes += cautions_on_scores(dataset.results)
-        # Calibration is training on trials from the tested person. Unequal numbers of those trials
-        # are not unfair if the report plots accuracy against that number.
+        # Calibration trials are training trials from the tested person. Warn if the methods had
+        # unequal numbers of them, unless the user varied that number on purpose to plot a curve.
         check_calibration = not dataset.has_calibration_curves
         notes += cautions_on_fairness(dataset.results, check_calibration)
         return list(dict.fromkeys(notes))
@@ -189,8 +189,9 @@ class Overview:
     def _conclusion_rests_on(self, dataset: ComparedDataset) -> bool:
         """Return whether the report's conclusion comes from statistical tests on `dataset` alone.
 
-        The conclusion reports statistical tests only if the report has a table of the methods.
+        `self.overall.datasets` lists the data sets on which methods are tested.
         """
+        # A report without the table of methods shows only curves, and its conclusion has no test.
         return self.has_methods_table and self.overall.datasets == [dataset]
 
     def _methods_table(self) -> ReportTable:
@@ -221,13 +222,14 @@ def _caution_on_different_subjects(dataset: ComparedDataset) -> list[str]:
         return []
     by_count = group_by(dataset.results, lambda result: len(result.all_scores))
     counts = "; ".join(
-        f"{count} for the {list_names('method', [result.method for result in results], most=3)}"
+        f"{counted(count, 'subject')} for the "
+        f"{list_names('method', [result.method for result in results], most=3)}"
         for count, results in by_count.items()
     )
     return [
         f"The runs tested different subjects ({counts}). The tables show only the "
         f"{counted(len(dataset.subjects), 'subject')} that every run tested "
-        f"({format_list(dataset.subjects, 10)}). Each statistical test of two methods uses all the "
-        "subjects that both methods tested. If the methods train across subjects, their training "
-        "subjects differed too."
+        f"(named {format_list(dataset.subjects, 10)}). Each statistical test of two methods uses "
+        "all the subjects that both methods tested. If the methods train across subjects, their "
+        "training subjects differed too."
     ]

@@ -65,12 +65,13 @@ def _asked_for_same_trials(a: Result, b: Result) -> bool:
 def _split_shared_subjects_alike(a: Result, b: Result) -> bool:
     """Return whether two runs split their common subjects into training and test trials alike."""
     shared_subjects = set(a.all_scores.index) & set(b.all_scores.index)
-    # Normally, a trial must be tested by the same fold in both runs. But a protocol that trains
-    # across subjects makes its folds from the run's list of subjects, so the folds may not match.
+    # Compare which fold tested each trial too, unless the protocol trains across subjects. Such
+    # folds depend on the run's list of subjects, which may differ between the two runs.
     with_fold = a.settings["protocol"]["name"] not in ACROSS_SUBJECTS
     trials_a = _tested_trials_of(a, shared_subjects, with_fold)
     trials_b = _tested_trials_of(b, shared_subjects, with_fold)
-    return _describe_split_difference(a, b, have_same_test_trials=trials_a == trials_b) is None
+    difference = _describe_split_difference(a, b, have_same_test_trials=trials_a == trials_b)
+    return difference is None
 
 
 def _tested_trials_of(result: Result, subjects: set[str], with_fold: bool) -> set[tuple[Any, ...]]:
@@ -87,10 +88,10 @@ def _tested_trials_of(result: Result, subjects: set[str], with_fold: bool) -> se
 
 
 def assign_recordings_ids(results: list[Result]) -> dict[Result, int]:
-    """Give each run a number for the collection of recordings that it read, such as PhysioNet.
+    """Give each training run the id of its source of recordings, such as PhysioNet.
 
-    Two runs get the same number if they loaded identical data, the same public data set, or the
-    same place on disk. In runs with the same number, subjects with the same name are one person.
+    Two runs get the same id if they loaded identical data, the same public data set, or the same
+    place on disk. In runs with the same id, subjects with the same name are one person.
     """
     is_linked = [
         [_data_hash(a) == _data_hash(b) or _have_same_data_origin(a, b) for b in results]

@@ -72,8 +72,8 @@ def write_report(
     study = make_study(runs)
     overview = Overview(study)
     csv_tables = _optional_csv_tables(overview)
-    # These CSV files belong to an earlier report if its page shows a table of the same name.
-    # Otherwise they are the user's own, and must not be overwritten.
+    # Only some reports have overall.csv and curves.csv. Each belongs to an earlier report if that
+    # report's page shows its table. Otherwise it is the user's own, and must not be overwritten.
     earlier_csv_names = [name for name in ("overall", "curves") if has_table(page, name)]
     for name in csv_tables:
         if name not in earlier_csv_names and (out / f"{name}.csv").exists():
@@ -86,6 +86,7 @@ def write_report(
         sections = [_opening_section(overview, left_out)]
         if len(study.datasets) > 1:
             sections.append(_all_datasets_section(overview))
+        # Unlike `study.datasets`, this list omits the data sets that are shown only as curves.
         for dataset in overview.overall.datasets:
             sections += _dataset_sections(dataset, study, costs)
         sections.append(_closing_section(study, costs, cost_notes))
@@ -129,6 +130,10 @@ def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
     """Build the report's first section, with the main finding and the warnings.
 
     It also explains each mark, which is a word such as "simulated" that is shown beside a score.
+
+    Args:
+        overview: The conclusion and the cautions, with the first tables and figures (`parts`).
+        left_out: Notes on the training runs that could not be used in the comparison.
     """
     marks = {mark for result in overview.study.results for mark in result.caution_marks}
     explanations = [text for mark, text in _MARK_EXPLANATIONS.items() if mark in marks]
@@ -137,7 +142,10 @@ def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
 
 
 def _all_datasets_section(overview: Overview) -> ReportSection:
-    """Build the section with the tests across data sets, and why the data sets are separate."""
+    """Build the section with the statistical tests across data sets.
+
+    Its notes say why the runs count as several data sets, for example because their splits differ.
+    """
     section = ReportSection("All data sets", kind=_COLLAPSED)
     if len(overview.overall.datasets) > 1:
         section.parts.append(overview.pairs_table())
@@ -318,10 +326,11 @@ def _score_rows(result: MethodResult) -> pd.DataFrame:
     """
     is_limited_to_shared_subjects = len(result.scores) != len(result.all_scores)
     if is_limited_to_shared_subjects:
-        result = replace(result, subjects=None)  # None stands for all subjects.
+        # Remove that limit, so that `scores` and `chance` cover all the result's subjects.
+        result = replace(result, subjects=None)
     table = result.scores.join(result.chance).reset_index()
     table.insert(0, "run", result.name)
-    # Each word of caution that a score can have gets a column of True or False.
+    # Each of these marks is a reason to read a score with care. It gets a column of True or False.
     for mark in ("simulated", "adaptive", "transductive", "optimistic", "confounded"):
         table[mark] = mark in result.caution_marks
     return table.assign(

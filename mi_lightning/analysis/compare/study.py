@@ -54,8 +54,8 @@ class ComparedDataset:
     def results_to_compare(self) -> dict[str, MethodResult]:
         """The results to rank and to test statistically, by the name of their method.
 
-        This omits the results that are only shown as points in the plot of accuracy against the
-        number of training trials from the tested subject.
+        The user may vary the number of training trials from the tested subject, as in 8, 16 and 32.
+        Those results are plotted as the points of a curve, and are omitted here.
         """
         return {result.method: result for result in self.results if not result.is_curve_point}
 
@@ -122,7 +122,7 @@ def make_study(runs: list[Run]) -> Study:
     groups_by_data = _collect_groups_by_data(groups, recordings_id_of)
     # 3. Decide which runs are the same method, over all the data.
     method_name_of, notes = find_methods(groups_by_data)
-    # 4. Join each method's seeds. Then make one data set of groups with enough subjects in common.
+    # 4. Join each method's seeds. Groups that share enough subjects then become one data set.
     results_by_dataset = []
     for groups_on_same_data in groups_by_data:
         with_seeds_joined = [join_seeds(group, method_name_of) for group in groups_on_same_data]
@@ -166,7 +166,7 @@ def _notes_on_joined_seeds(datasets: list[ComparedDataset]) -> list[str]:
 def _collect_groups_by_data(
     groups: list[PairedRuns], recordings_id_of: dict[Result, int]
 ) -> list[list[PairedRuns]]:
-    """Sort groups of training runs into lists, within which the groups differ only in subjects.
+    """Put groups of training runs together if they use the same data, apart from the subjects.
 
     For example, A and B are groups of runs on PhysioNet, with subjects 1 to 9 and 1 to 5. C is a
     group on other recordings. Then [A, B, C] gives [[A, B], [C]].
@@ -180,15 +180,15 @@ def _collect_groups_by_data(
         a, b = group_a[0], group_b[0]  # Any run can stand for its group.
         return recordings_id_of[a] == recordings_id_of[b] and differ_only_in_subjects(a, b)
 
-    groups_by_data: list[list[PairedRuns]] = []
+    clusters: list[list[PairedRuns]] = []
     for group in groups:
-        for groups_on_same_data in groups_by_data:
-            if all(belong_together(other, group) for other in groups_on_same_data):
-                groups_on_same_data.append(group)
+        for cluster in clusters:
+            if all(belong_together(other, group) for other in cluster):
+                cluster.append(group)
                 break
         else:
-            groups_by_data.append([group])
-    return groups_by_data
+            clusters.append([group])
+    return clusters
 
 
 def _merge_groups_with_shared_subjects(
@@ -282,7 +282,7 @@ def _dataset_names(results_by_dataset: list[list[MethodResult]]) -> list[str]:
 def _settings_for_dataset_name(result: MethodResult) -> FlatSettings:
     """Return settings that can tell apart data sets of the same name, the most readable first."""
     settings = task_settings(result.settings)  # These are the data.* and protocol.* settings.
-    # A config stores choices such as `data=files` in a section that is called "defaults".
+    # Despite its name, the section "defaults" holds the user's choices, such as `data=files`.
     choices = result.settings["defaults"]
     if choices["data"] == "files":
         # PureWindowsPath accepts both kinds of slash, so it reads paths from any system.
@@ -292,4 +292,5 @@ def _settings_for_dataset_name(result: MethodResult) -> FlatSettings:
     }
     preferred["protocol"] = choices["protocol"]
     preferred["classes"] = "/".join(sorted(result.classes))
+    # The preferred settings come first in the dict's order.
     return preferred | {key: value for key, value in settings.items() if key != "data.path"}

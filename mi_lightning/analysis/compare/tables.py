@@ -166,7 +166,7 @@ def pairwise(comparison: Comparison) -> ReportTable:
         header.append("Nemenyi p")
     caption = (
         "The tests are two-sided. They use each subject's accuracy in run A minus the accuracy in "
-        "run B, in percentage points. Read two columns first. The column 'Wilcoxon favours' says "
+        "run B, in percentage points. Two columns matter most. The column 'Wilcoxon favours' says "
         "which run is better by the Wilcoxon test, and the column 'Wilcoxon Holm' is that test's p "
         "after Holm's correction. The t test and its interval assume that the differences are "
         "normally distributed. A small Shapiro-Wilk p suggests that this assumption is wrong."
@@ -206,10 +206,10 @@ def mcnemar(comparison: Comparison) -> ReportTable:
     header = ["A", "B", "Subject", "Only A right", "Only B right", "p", "Holm"]
     caption = (
         "Each row is an exact (binomial) McNemar test. The column 'Holm' is p after Holm's "
-        "correction for the number of tests in the whole table. Each test compares two trained "
-        "decoders in one subject, so it says nothing about the methods in general. A "
-        "trial with several predictions, from several seeds or folds, counts once: it is right if "
-        "most of its predictions are right. The trial is ignored if exactly half are right."
+        "correction for the number of tests in the whole table. Each test compares the trained "
+        "decoders of two runs in one subject, so it says nothing about the methods in general. A "
+        "run with several seeds or folds may predict a trial several times. The trial then counts "
+        "as right if most of these predictions are right. It is ignored if exactly half are right."
     )
     return ReportTable(
         "mcnemar", "McNemar's test within each subject", caption, header, rows, n_text_columns=3
@@ -267,12 +267,12 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
     caption = (
         "Parameters and training time are means over fits. A fit is one training, on one fold and "
         "with one seed. The training time includes pre-training, but not a hyperparameter search. "
-        "If several fits start from the same pre-trained network, its time is counted once. For "
-        "the other columns, the first fold's decoder decodes one trial on one thread of "
-        f"{machine}. This excludes the preprocessing that comes before trials are cut from the "
-        "recording. Latency is a median, and memory is the peak working memory. FLOPs cover only "
-        "the convolutions and matrix products of networks, and each multiply-add counts as two "
-        "FLOPs. Times are longer on a busy machine."
+        "Pre-training that several fits share is counted once. FLOPs, latency and memory are for "
+        f"decoding one trial with the first fold's decoder, on one thread of {machine}. They "
+        "exclude the preprocessing that comes before trials are cut from the recording. Latency is "
+        "a median, and memory is the peak working memory. FLOPs cover only the convolutions and "
+        "matrix products of networks, and each multiply-add counts as two FLOPs. Times are longer "
+        "on a busy machine."
     )
     return ReportTable("cost", "Cost", caption, header, rows)
 
@@ -321,7 +321,10 @@ def settings(study: Study) -> ReportTable:
         if n_values > 1:
             rows.append([key.removeprefix("defaults."), *values])
     header = ["Setting", *map(study.full_label, results)]
-    caption = "A setting of the model is listed only if it differs between runs of the same model."
+    caption = (
+        "Different models have different settings. So this table lists a model.* setting only if "
+        "two runs use the same model with different values of it."
+    )
     return ReportTable(
         "settings", "Settings that differ", caption, header, rows, n_text_columns=len(header)
     )

@@ -146,12 +146,15 @@ class _Player:
         trace = self._play(recording, session_states)
         self.result.n_command_classes = trace.n_command_classes
         for threshold in self._thresholds:
-            counts, chance = trace.count(replace(self._command_policy, threshold=threshold))
+            # The policy is the set of rules by which probabilities become commands.
+            policy = replace(self._command_policy, threshold=threshold)
+            counts, counts_by_chance = trace.count(policy)
             if is_test:
                 _add_counts(self.result.test.setdefault(threshold, {}), subject, counts)
-                _add_counts(self.result.chance.setdefault(threshold, {}), subject, chance)
+                _add_counts(self.result.chance.setdefault(threshold, {}), subject, counts_by_chance)
             else:
                 self.result.val[threshold] = self.result.val.get(threshold, Counts()) + counts
+        # The report draws one decoder's first test recording, as an example.
         if self._keeps_example and is_test and not self.result.example:
             self.result.example = recording.origin, trace
         self.remaining.discard(key)
@@ -180,7 +183,8 @@ class _Player:
 def _find_recording_key(recording: Recording, keys: frozenset[RecordingKey]) -> RecordingKey | None:
     """Return the recording's (subject, session, run) as it appears in `keys`, or None if absent.
 
-    The table of trials may spell a name with or without its slashes, so both spellings are tried.
+    A name that comes from a file path can have slashes. `keys` may spell "site/S1" as "site_S1", so
+    both spellings are tried.
     """
     names = recording.subject, recording.session, recording.run
     spellings = [(name, without_slashes(name)) for name in names]

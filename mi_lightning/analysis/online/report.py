@@ -65,7 +65,7 @@ def write_online(
     curve = _scores_by_threshold(playbacks, thresholds)
     chance_curve = _scores_by_threshold(playbacks, thresholds, by_chance=True)
     example = playbacks[0].example  # One recording's name and decisions, to draw over time.
-    assert example, "The first decoder always keeps an example."
+    assert example, "Bug: the replay kept no test recording for the report's timeline figure."
     with style.styled():
         parts: list[ReportTable | style.Plot] = [
             figures.trade_off(curve, chance_curve, results),
@@ -111,19 +111,21 @@ def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
             raise UserError(
                 f"--false-per-minute cannot choose a threshold for the fold {fold}. Its "
                 "validation recordings have no usable rest, so false activations (commands during "
-                "rest) cannot be counted. Rest is not usable until the decoder has a full window "
-                "of signal, or for up to half a window after the imagery. So train with a shorter "
-                "data.window, or use --threshold instead of --false-per-minute."
+                "rest) cannot be counted. Two kinds of rest are not usable: the start of a "
+                "recording, while the decoder's first window fills, and up to half a window after "
+                "each imagery. Train with a shorter data.window to leave more rest, or use "
+                "--threshold instead of --false-per-minute."
             )
         if rate > max_rate:
             break
         chosen = threshold
     if chosen is None:
         raise UserError(
-            f"On the validation recordings of the fold {fold}, even the highest threshold causes "
-            f"more than {max_rate:g} false activation(s) per minute of rest. Allow more with a "
-            "higher --false-per-minute, or make commands rarer with a higher --smoothing or "
-            "--dwell."
+            f"On the validation recordings of the fold {fold}, even the highest probability "
+            f"threshold causes more than {max_rate:g} false activation(s) per minute of rest. "
+            "Allow more with a higher --false-per-minute. Or make commands rarer with a higher "
+            "--smoothing or --dwell (the seconds for which a class must stay at or above the "
+            "threshold)."
         )
     return chosen
 
@@ -216,11 +218,11 @@ def _collect_results(
         **scores,
         "chance": chance,
         "sentence": _summary_sentence(scores, chance, thresholds, max_false_rate),
-        "notes": _notes_on_rest(run, test_counts),
+        "notes": _notes_on_resting_state(run, test_counts),
         "subjects": subjects,
         "fits": fits,
-        # These results are "of" the run with these metrics. If the run is trained further, its
-        # metrics change, which shows that these results are out of date.
+        # This is a copy of the run's current metrics. If the run is trained further, its metrics
+        # no longer match the copy, which shows that these results are out of date.
         "of_metrics": run.metrics,
     }
 
@@ -235,9 +237,9 @@ def _summary_sentence(
     how_chosen = ""
     if max_false_rate is not None:
         how_chosen = (
-            " Each decoder's threshold was chosen to keep the rate of false activations on its "
-            f"validation recordings at or below {max_false_rate:g} a minute. The scores above come "
-            "from the test recordings, where the rate can differ."
+            " Each decoder's threshold was chosen on its validation recordings, with a limit of "
+            f"{max_false_rate:g} false activation(s) a minute. The scores above come from the test "
+            "recordings, where the rate can differ."
         )
     if scores["false_per_minute"] is None:
         at_rest = (
@@ -251,16 +253,17 @@ def _summary_sentence(
         )
     return (
         f"{setting}, {scores['hit_rate']:.1%} of the cues get the correct command and "
-        f"{scores['wrong_rate']:.1%} get a wrong one. By chance, {chance['hit_rate']:.1%} would "
-        "get the correct command, if the same commands came at times unrelated to the cues. "
-        f"{at_rest}{how_chosen}"
+        f"{scores['wrong_rate']:.1%} get a wrong one. The chance level for a correct command is "
+        f"{chance['hit_rate']:.1%}, measured by shifting the same commands in time against the "
+        f"cues. {at_rest}{how_chosen}"
     )
 
 
-def _notes_on_rest(run: Run, counts_by_subject: dict[str, Counts]) -> list[str]:
+def _notes_on_resting_state(run: Run, counts_by_subject: dict[str, Counts]) -> list[str]:
     """Return notes if `data.rest` is not set, or if a subject's recordings contain little rest.
 
-    `data.rest=NAME` says that the class NAME means "no command". The usual name is "rest".
+    `data.rest=NAME` says that the class NAME means "no command". If `data.rest` is not set, the
+    report still treats a class that is called "rest" that way.
     """
     notes = []
     classes, declared = run.about["data"]["classes"], run.config.data.rest
@@ -272,9 +275,9 @@ def _notes_on_rest(run: Run, counts_by_subject: dict[str, Counts]) -> list[str]:
         )
     elif not declared:
         notes.append(
-            f"This report assumes that the class '{classes[rest]}' means 'send no command'. But "
-            "`mi-lightning stream` does not assume that, and sends this class as a command. To "
-            "prevent that, declare the class as the resting state: train with "
+            f"This report assumes from its name that the class '{classes[rest]}' means 'send no "
+            "command'. But `mi-lightning stream` does not guess from names, and sends this class "
+            "as a command. To prevent that, name the class in the setting data.rest: train with "
             f"data.rest={classes[rest]}."
         )
     # A recording is replayed once for each seed, so its rest is counted that many times.

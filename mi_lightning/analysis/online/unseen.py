@@ -48,17 +48,17 @@ def plan_replays(run: Run, data_path: str | None, with_validation: bool) -> list
     """For each model that a run trained, find the whole recordings that it has never seen.
 
     Args:
-        run: A finished run.
+        run: A finished training run. `run.fits` has one folder for each model that it trained, on
+            one fold and with one seed.
         data_path: Where the data is, if it has moved.
         with_validation: Whether whole validation recordings are needed too. The option
             --false-per-minute needs them, to limit the rate of false commands during rest.
 
     Returns:
-        One entry for each fit (one training, on one fold with one seed), in the order of
-        `run.fits`.
+        One plan for each model, in the order of `run.fits`.
 
     Raises:
-        UserError: If the run has no continuous recordings that its fits have never seen.
+        UserError: If the run has no continuous recordings that its models have never seen.
     """
     has_test_scores = bool(run.metrics)  # Only protocol=final, which trains on all data, has none.
     if not has_test_scores:
@@ -81,10 +81,11 @@ def plan_replays(run: Run, data_path: str | None, with_validation: bool) -> list
         trained_on = _recording_keys(table, np.concatenate([fold.train, fold.pretrain]))
         if len(fold.unlabelled):
             raise UserError(
-                f"The run '{run.name}' cannot be scored as if live, because its training used the "
-                "signal of the test trials, without their labels. In live use, that signal does "
-                "not exist yet. The cause is an objective (an extra loss) with transductive=true. "
-                "Set that key to false, as in objective.domain.transductive=false, and train again."
+                f"Live use cannot be simulated for the run '{run.name}', because its training used "
+                "the signal of the test trials, without their labels. In live use, that signal "
+                "does not exist yet. The cause is an objective (an extra loss) with "
+                "transductive=true. Set that key to false, as in "
+                "objective.domain.transductive=false, and train again."
             )
         mixed = test & (trained_on | val)
         if mixed:
@@ -113,11 +114,11 @@ def _load_and_split(run: Run, config: Config) -> _SplitData:
 
 
 def _steps_for_quick_loading(config: Config) -> list[StepSettings]:
-    """Return the preprocessing steps with which a run's trials are probably in the cache already.
+    """Choose the preprocessing steps that make a run's trials quickest to load.
 
-    The caller needs only each trial's subject, session, onset and so on. Those are the same with
-    any steps, so the steps are chosen for speed. But if a step is a user's Python class, no steps
-    are returned, so that the user's code is not imported.
+    The caller needs only each trial's subject, session, onset and so on, which no step changes. The
+    run's own steps are quickest, because their output is probably in the cache. But if a step is a
+    user's Python class, no steps are returned, so that the user's code is not imported.
     """
     has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
     if has_user_step:
