@@ -47,15 +47,16 @@ def attach(
     database_uri = _choose_store(given_uri=uri, recorded_uri=recorded["uri"])
     client, run_id = store.connect(database_uri), recorded["runs"][PARENT]
     try:
-        artifact_uri = client.get_run(run_id).info.artifact_uri or ""
-        users_database_uri = store.tracking_uri(uri)  # This is `uri`, or else the user's default.
-        is_chosen_by_user = database_uri == users_database_uri
-        are_files_local = artifact_uri.startswith(("file:///", "/"))
+        files_location = client.get_run(run_id).info.artifact_uri or ""
+        # The user chose the database if `uri` names it, or if it is the user's default.
+        is_chosen_by_user = database_uri == store.tracking_uri(uri)
+        are_files_local = files_location.startswith(("file:///", "/"))
         if not is_chosen_by_user and not are_files_local:
             raise UserError(
-                f"The run's MLflow database keeps its files at {artifact_uri}, which may be "
-                "another machine. Reports go there only if you choose that database yourself. To "
-                "do so, add tracking.uri=URI, with the uri from the run's mlflow.json."
+                f"Adding the report to MLflow would upload it to {files_location}, which may be "
+                "another person's server. That address comes from the run's MLflow database, and "
+                "not from you, so nothing was uploaded. If you trust the address, add "
+                'tracking.uri=URI to the command, where URI is the "uri" in the run\'s mlflow.json.'
             )
         for path in files:
             client.log_artifact(run_id, str(path), kind)
@@ -73,15 +74,16 @@ def _choose_store(given_uri: str | None, recorded_uri: str) -> str:
     """Return the URI of the MLflow store to write to.
 
     `given_uri` is the user's `tracking.uri`, and is used if it is set. Otherwise `recorded_uri`,
-    from the run folder, is used. That URI must be a local SQLite file or the user's default store,
-    because the run folder may come from another person.
+    from the run folder, is used, but only if it is a local SQLite file or the user's default store.
+    Without that limit, another person's run folder could send the user's report to any server.
     """
     store_uri = store.tracking_uri(given_uri)
     if not given_uri:
+        default_uri = store_uri
         recorded_file = store.sqlite_file(recorded_uri)
         if recorded_file and recorded_file.exists():
             store_uri = recorded_uri
-        elif without_password(store_uri) != recorded_uri:
+        elif without_password(default_uri) != recorded_uri:
             raise UserError(
                 f"The run was logged to {recorded_uri}, which is not your default MLflow database. "
                 "To use that database, add tracking.uri=URI to the command, where URI is that "

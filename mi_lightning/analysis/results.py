@@ -138,7 +138,7 @@ class Result:
 
     @property
     def title(self) -> str:
-        """The plain name, such as "eegnet". Beside a score use `label`, which adds any caution."""
+        """The run's name, such as "eegnet". Unlike `label`, it has no tag such as "[simulated]"."""
         return self.name
 
     @property
@@ -234,12 +234,12 @@ class Result:
         """Return the mean of the classes' ROC curves, first within and then over subjects."""
         return self._mean_curve([(name,) for name in self.classes])
 
-    def _mean_curve(self, pools: list[tuple[str, ...]]) -> RocCurve | None:
+    def _mean_curve(self, class_groups: list[tuple[str, ...]]) -> RocCurve | None:
         """Average ROC curves within each subject, and then over the subjects.
 
-        A subject has one curve for each seed and each item of `pools`. For example, [("a",),
-        ("b",)] asks for a curve for each of two classes. [("a", "b")] asks for one curve from the
-        pooled predictions of both classes.
+        A subject has one curve for each seed and each group of class names in `class_groups`. The
+        predictions for a group's classes are pooled. So [("left",), ("right",)] gives a curve for
+        each class, and [("left", "right")] gives one curve for both.
 
         Returns:
             The mean true positive rate at each of `FALSE_POSITIVE_RATES`, and the mean area under
@@ -248,7 +248,7 @@ class Result:
         curves = {}
         for (subject, seed), rows in self.predictions.groupby(["subject", "seed"]):
             labels = rows["label"].to_numpy()
-            for number, names in enumerate(pools):
+            for number, names in enumerate(class_groups):
                 true = np.concatenate([labels == name for name in names])
                 if true.any() and not true.all():
                     fpr, tpr = _roc_points(true, np.concatenate([rows[f"p_{n}"] for n in names]))
@@ -258,7 +258,7 @@ class Result:
                     curves[subject, seed, number] = [*rates, area]
         if not curves:
             return None
-        table = pd.DataFrame(curves).T.rename_axis(["subject", "seed", "pool"])
+        table = pd.DataFrame(curves).T.rename_axis(["subject", "seed", "class_group"])
         mean = table.groupby("subject").mean().mean().to_numpy()
         mean_rates, mean_area = mean[:-1], mean[-1]
         return mean_rates, mean_area

@@ -17,9 +17,9 @@ from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.probes import run_probe
 from mi_lightning.errors import format_list
 
-# Above 38 Hz, unfiltered EEG has about a tenth of its power density at 8-30 Hz. Data with less than
-# this ratio has been low-pass filtered.
-MIN_FAST_POWER = 0.003
+# In `_MUSCLE_BAND_HZ`, unfiltered EEG has about a tenth of its power density at 8-30 Hz. Data with
+# less than this ratio has been low-pass filtered.
+_MIN_UNFILTERED_POWER_RATIO = 0.003
 _MUSCLE_BAND_HZ = (38, 48)
 _MIN_TOP_FREQUENCY_HZ = 44
 
@@ -64,8 +64,8 @@ def check_eyes(dataset: TrialsAndFolds, features: ProbeFeatures) -> Finding:
     if overrides:
         return finding.with_advice("To filter out the slow waves, train with:", overrides)
     return finding.followed_by(
-        "Nothing needs changing, because the run's filter already removes these slow waves before "
-        "the model sees them."
+        "This confound is in the raw data, but the run's filter already removes these slow waves "
+        "before the model sees them. So nothing needs changing."
     )
 
 
@@ -84,17 +84,18 @@ def check_muscle(dataset: TrialsAndFolds, features: ProbeFeatures, eyes_move: bo
             "Muscle activity cannot be checked, because no channel has the name of an electrode "
             "at the edge of the cap, such as T7."
         )
-    if FAST not in features.power or features.frequencies[-1] < _MIN_TOP_FREQUENCY_HZ:
+    power_above_35_hz = features.power.get(FAST)
+    if power_above_35_hz is None or features.frequencies[-1] < _MIN_TOP_FREQUENCY_HZ:
         return Finding.cannot_tell(
             f"Muscle activity cannot be checked, because a sampling rate of {trials.sfreq:g} Hz "
             "is too low to record it."
         )
-    if features.relative_power(edge, *_MUSCLE_BAND_HZ) < MIN_FAST_POWER:
+    if features.relative_power(edge, *_MUSCLE_BAND_HZ) < _MIN_UNFILTERED_POWER_RATIO:
         return Finding.cannot_tell(
             "Muscle activity cannot be checked, because the high frequencies were filtered out "
             "before the files were saved."
         )
-    # A fast eye movement causes a sharp jump in the signal, so it has high frequencies too.
+    # An eye movement causes a sharp jump in the signal, so it has high frequencies too.
     frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []
     rows = [row for row in edge if row not in frontal] or edge
     names = [trials.channels[row] for row in rows]
@@ -102,24 +103,26 @@ def check_muscle(dataset: TrialsAndFolds, features: ProbeFeatures, eyes_move: bo
         f"the power above 35 Hz at the edge of the cap ({format_list(names, 6)}), where muscle "
         "activity is strong"
     )
-    finding = run_probe(dataset, description, features.power[FAST][:, rows], names)
+    finding = run_probe(dataset, description, power_above_35_hz[:, rows], names)
+    if finding.flagged:
+        finding = finding.followed_by(
+            "Muscle tension differs between the classes, and muscle activity also affects the beta "
+            "band."
+        )
     if len(rows) < len(edge):
         finding = finding.followed_by(
-            "The frontal channels were left out. Eye movements seem to predict the class, and "
-            "would look like muscle activity at those channels."
+            "The frontal channels were left out of this muscle check, because the eye check found "
+            "a confound, and eye movements would look like muscle activity there."
         )
     if not finding.flagged:
         return finding
-    finding = finding.followed_by(
-        "Muscle tension differs between the classes, and muscle activity also affects the beta "
-        "band."
-    )
+    # Suggest a low-pass filter at 30 Hz, and dropping the edge channels.
     overrides = suggestions.filter_above(dataset) + suggestions.drop_channels(dataset, edge)
     if overrides:
         return finding.with_advice(
             "To remove as much muscle activity as possible, train with:", overrides
         )
     return finding.followed_by(
-        "There is no further setting to suggest. The run already filters out high frequencies. The "
-        "channels at the edge of the cap cannot be dropped, because fewer than two would remain."
+        "No setting can remove more of the muscle activity. The run already filters out high "
+        "frequencies, and dropping the edge channels would leave fewer than two channels in all."
     )

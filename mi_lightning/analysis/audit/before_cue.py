@@ -48,8 +48,8 @@ class Baseline:
 def read_baseline(dataset: TrialsAndFolds) -> Baseline | Finding:
     """Load the baseline, which is the signal just before each cue, and compute its features.
 
-    The baseline starts at the earliest of `BASELINE_STARTS` that can be loaded and that, for most
-    trials, is at least `MIN_GAP` seconds after the previous trial ends.
+    The times in `BASELINE_STARTS` are tried in turn, so the longest baseline comes first. A time is
+    skipped unless most baselines would start `MIN_GAP` seconds or more after the previous trial.
 
     Returns:
         The baseline, or, if there is none, a `Finding` (the result of a check) that says why.
@@ -57,7 +57,11 @@ def read_baseline(dataset: TrialsAndFolds) -> Baseline | Finding:
     gap_seconds, has_cue = _gaps_before_cues(dataset), _has_cue(dataset)
     # For each possible start, a mask of the trials that have enough time before their cue.
     has_time_by_start = {start: gap_seconds >= MIN_GAP + abs(start) for start in BASELINE_STARTS}
-    starts = [start for start in BASELINE_STARTS if has_time_by_start[start][has_cue].mean() > 0.5]
+    starts = []
+    for start, has_time in has_time_by_start.items():
+        fraction_with_enough_time = has_time[has_cue].mean()
+        if fraction_with_enough_time > 0.5:
+            starts.append(start)
     if not starts:
         return Finding.cannot_tell(
             "The signal before the cue cannot be checked, because each cue comes too soon after "
@@ -73,9 +77,9 @@ def read_baseline(dataset: TrialsAndFolds) -> Baseline | Finding:
         trial_of_baseline = _match_to_trials(baselines, dataset)
         if trial_of_baseline is None:
             return Finding.cannot_tell(
-                "The signal before the cue cannot be checked. It is loaded separately from the "
-                "trials, and some trials have missing samples. So it is not known which piece of "
-                "that signal belongs to which trial."
+                "The signal before the cue cannot be checked. The audit loads it separately, and "
+                "pairs it with the trials by their order. But some trials have missing samples and "
+                "were dropped from only one of the two lists, so the order no longer matches."
             )
         n_trials = dataset.n_trials
         is_usable = np.isin(np.arange(n_trials), trial_of_baseline) & has_time_by_start[start]
@@ -127,12 +131,13 @@ def check_before_cue(dataset: TrialsAndFolds, baseline: Baseline | Finding) -> F
     """
     if isinstance(baseline, Finding):
         return baseline
-    parts = [power for band, power in baseline.features.power.items() if band != SLOW]
+    power_above_4_hz = [power for band, power in baseline.features.power.items() if band != SLOW]
+    parts = list(power_above_4_hz)
     # A zero-phase high-pass filter spreads the slow waves after a cue to the time before it, which
-    # would cause a false alarm. So slow waves in filtered data are used only as a last resort.
+    # would cause a false alarm. So in filtered data, they are used only if there is no other band.
     is_unfiltered = has_slow_drift(dataset.trials.x, dataset.trials.sfreq)
-    if is_unfiltered or not parts:
-        parts.append(baseline.features.slow)
+    if is_unfiltered or not power_above_4_hz:
+        parts.append(baseline.features.slow)  # These are all the features below 4 Hz.
     description = f"the signal before the cue (from {baseline.start:g} s to {BASELINE_END:g} s)"
     finding = run_probe(
         dataset, description, np.concatenate(parts, 2), dataset.trials.channels, baseline.is_usable
@@ -148,7 +153,8 @@ def check_before_cue(dataset: TrialsAndFolds, baseline: Baseline | Finding) -> F
         "There are three possible causes. The subject may have known the class before the cue. "
         "The markers may have been stored later than the cues appeared. Or activity may remain "
         "from the previous trial, whose class predicts the next class. This check cannot "
-        "tell whether that activity lasts into the trial. If it does, only a new recording helps."
+        "tell whether the difference before the cue lasts into the trial. If it does, only a new "
+        "recording can remove the confound."
     )
     data = dataset.config.data
     tmax = data.tmax or data.tmin + dataset.trials.x.shape[-1] / dataset.trials.sfreq
@@ -172,13 +178,15 @@ def _first_row_of_each_trial(table: pd.DataFrame) -> np.ndarray:
 def _has_cue(dataset: TrialsAndFolds) -> np.ndarray:
     """Return True for each trial that has a cue, and False for rest trials added by `data.rest`.
 
-    Those rest trials are cut from the gaps between the other trials, so they have no cue.
+    The setting `data.rest` is a class name, such as "rest". Trials of that class are cut from the
+    gaps between the other trials, so they have no cue.
     """
     trials = dataset.one_row_per_trial
     has_rest_label = trials["label"] == dataset.config.data.rest
-    # An added rest trial shares its number in the column `group` with the trial just before
-    # it. A rest trial with a cue of its own is the first of its group.
-    is_added_rest = has_rest_label & trials.duplicated("group")
+    # The column `group` numbers the trials that must stay together in a split. An added rest trial
+    # joins the group of the trial before it. A rest trial with its own cue is first in its group.
+    is_first_in_group = ~trials.duplicated("group")
+    is_added_rest = has_rest_label & ~is_first_in_group
     return ~is_added_rest.to_numpy()
 
 

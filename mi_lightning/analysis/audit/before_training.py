@@ -43,12 +43,12 @@ def find_confounds(
     for name, finding in findings.items():
         if finding.flagged:
             notes.append(
-                f"Confounded by {name}: {_CAUSES[name]}, so the test scores may not measure "
+                f"A confound was found: {_CAUSES[name]}. So the test scores may not measure "
                 f"imagery. {finding.text}"
             )
-        elif finding.caution:
+        elif finding.caution:  # Only the check of the order can be in doubt.
             notes.append(
-                f"The {name} check suspects a confound: something other than imagery may affect "
-                f"the test scores. {finding.text}"
+                "A confound is possible: the order of the trials may affect the test scores. "
+                f"{finding.text}"
             )
     return [name for name, finding in findings.items() if finding.flagged], notes

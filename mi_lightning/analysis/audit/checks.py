@@ -66,8 +66,7 @@ def run_checks(dataset: TrialsAndFolds) -> Audit:
     for name in ("before_cue", "eyes", "muscle"):
         if findings["order"].flagged and findings[name].flagged:
             findings[name] = findings[name].followed_by(
-                "However, the order check found that the time of recording also predicts the "
-                "class. So the classifier of this check may only have recognised that the signal "
-                "drifts over time."
+                "However, the time of recording also predicts the class (see the check 'Order'). "
+                "So this classifier may only have recognised that the signal drifts over time."
             )
     return Audit(dataset, features, baseline if isinstance(baseline, Baseline) else None, findings)

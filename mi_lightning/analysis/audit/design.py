@@ -45,8 +45,9 @@ class TrialsAndFolds:
         Each row of `self.trials` is one window. Two trials with three windows each give
         [0, 0, 0, 1, 1, 1]. A trial that was not cut is a single window.
         """
-        # Rows with the same `group` always stay on one side of a split. So those that also have
-        # the same label count as one trial, even if they are a whole block of trials.
+        # The column `group` numbers the rows that no split may separate. That is usually the
+        # windows of one trial, but can be a block of trials. Such rows are not independent, so
+        # those of one class all get one index.
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
@@ -98,10 +99,11 @@ class TrialsAndFolds:
         return is_not_duplicate
 
     def strata_with_duplicates_alone(self, strata: np.ndarray) -> np.ndarray:
-        """Return `strata` with each duplicate trial alone in a stratum, so that its label stays.
+        """Return new `strata`, in which a permutation test cannot move a duplicate trial's label.
 
-        `strata` has a number for each trial. A permutation test shuffles labels only among trials
-        with the same number. If the last trial is a duplicate, [0, 0, 0] becomes [0, 0, -3].
+        `strata` has a number for each trial, and labels are shuffled only among trials with the
+        same number. So each duplicate gets a number that no other trial has: -1 minus its index.
+        If the last of three trials is a duplicate, [0, 0, 0] becomes [0, 0, -3].
         """
         unique_negatives = -1 - np.arange(len(strata))
         return np.where(self.is_not_duplicate, strata, unique_negatives)
@@ -146,8 +148,9 @@ class TrialsAndFolds:
             test = np.unique(self.trial_of_window[test_rows])
             train, test = train[self.is_not_duplicate[train]], test[self.is_not_duplicate[test]]
             if len(train) >= 2 and len(test):
-                is_kept = _is_among_next_subjects(
-                    subject_index[train], subject_index[test[0]], len(self.subjects)
+                test_subject = subject_index[test[0]]
+                is_kept = _limit_training_subjects(
+                    subject_index[train], test_subject, n_subjects=len(self.subjects)
                 )
                 splits.append((train[is_kept], test))
         return splits
@@ -184,13 +187,14 @@ class TrialsAndFolds:
             yield overrides, replace(self, config=config, folds=folds)
 
 
-def _is_among_next_subjects(
+def _limit_training_subjects(
     train_subjects: np.ndarray, test_subject: int, n_subjects: int
 ) -> np.ndarray:
     """Choose up to `MAX_TRAINING_SUBJECTS` training subjects, and return a mask of their trials.
 
-    Subjects are taken in order from the test subject onwards, wrapping round at the end. With test
-    subject 48 of 50, the order is 48, 49, 0, 1, ... Subjects without training trials are skipped.
+    The test subject's own training trials matter most, so that subject comes first if it has any.
+    The subjects after it follow, wrapping round: with test subject 48 of 50, the order is 48, 49,
+    0, 1, ... Subjects without training trials are skipped.
 
     Args:
         train_subjects: For each training trial, the index of its subject.

@@ -25,7 +25,7 @@ def check_duplicates(dataset: TrialsAndFolds) -> Finding:
     pairs = np.r_[overlaps, copies]
     leaked, table = _is_leaked(dataset, pairs), dataset.trials.table
     # Repeated splits may test a trial in several folds. It is counted only once.
-    tested = np.concatenate([rows for _, rows in dataset.folds_testing_each_row_once])
+    tested = np.concatenate([test_rows for _fold, test_rows in dataset.folds_testing_each_row_once])
     leaked_by_subject = pd.Series(leaked[tested]).groupby(table["subject"].to_numpy()[tested])
     subjects = {
         name: {
@@ -54,10 +54,14 @@ def check_duplicates(dataset: TrialsAndFolds) -> Finding:
         # Round down to 0.01 s. The small addition guards against floating-point error.
         tmax = floor(100 * (dataset.config.data.tmin + min_seconds_between_cues) + 1e-6) / 100
         if tmax > 0:
-            advice = "These trials overlap in time. To end each before the next begins, train with:"
+            advice = (
+                "These trials share signal because they overlap in time. To make each trial end "
+                "before the next trial begins, train with:"
+            )
             return finding.with_advice(advice, [f"data.tmax={tmax:g}"])
-    for overrides, with_new_folds in dataset.alternative_splits("by_block", "by_run"):
-        if not _is_leaked(with_new_folds, pairs).any():
+    # Try other ways to split the trials, and suggest the first one that has no leak.
+    for overrides, resplit_dataset in dataset.alternative_splits("by_block", "by_run"):
+        if not _is_leaked(resplit_dataset, pairs).any():
             return finding.with_advice(
                 "To keep both trials of each pair on the same side of the split, train with:",
                 overrides,
@@ -159,12 +163,14 @@ def _find_overlaps(dataset: TrialsAndFolds) -> tuple[np.ndarray, float]:
 
 
 def exact_copies(dataset: TrialsAndFolds) -> np.ndarray:
-    """Find the trials that are exact copies. Each row of the result has two trials' indices.
+    """Return the pairs of rows of `dataset.trials` that are exact copies, as (pair, 2).
+
+    A row is a trial, or one window of it if the trials were cut into windows.
 
     Two trials count as copies if they share a fingerprint, which is a hash of a short piece of the
     raw signal. In a continuous recording, it comes from the `FINGERPRINT_SECONDS` after the cue.
     """
-    first, second = _pairs_with_equal_values(_fingerprint_numbers(dataset)).T
+    first, second = _pairs_with_equal_values(_content_ids(dataset)).T
     # If two cues of one EEG run are close, both fingerprints can come from the same piece of
     # signal. That does not make the two trials copies.
     onsets = dataset.trials.table["onset"].to_numpy()
@@ -174,27 +180,28 @@ def exact_copies(dataset: TrialsAndFolds) -> np.ndarray:
     return np.column_stack([first, second])[~are_neighbours]
 
 
-def _fingerprint_numbers(dataset: TrialsAndFolds) -> pd.Series:
-    """Give each window of EEG a few numbers, so that two copies of a window share a number.
+def _content_ids(dataset: TrialsAndFolds) -> pd.Series:
+    """Return IDs for each window of EEG, such that a window and its copy have an ID in common.
 
-    Each row of `dataset.trials` is a window. A trial that was not cut is a single window. The
-    numbers stand for fingerprints, which are hashes of short pieces of the trial's raw signal. A
-    trial has several fingerprints, so that a copy is found even if it lacks one of those pieces.
+    Each trial is cut into one or more windows. All its windows store the same few hashes of the
+    trial's raw signal. There are several hashes so that a copy is found even if it lacks one. A
+    window gets one ID for each hash. The ID stands for the pair (hash, window's place in its
+    trial), so the second window of a trial matches only the second window of that trial's copy.
 
     Returns:
-        The numbers, indexed by window. For example, the values [7, 8, 7, 9] with the index
-        [0, 0, 1, 1] show that windows 0 and 1 are copies, because both have the number 7.
+        The IDs, indexed by window. For example, the values [7, 8, 7, 9] with the index
+        [0, 0, 1, 1] show that windows 0 and 1 are copies, because both have the ID 7.
     """
     assert dataset.trials.fingerprints is not None
-    # There are two sets of fingerprints. Use the first, which comes from channels all over the cap.
-    first_set = pd.DataFrame(dataset.trials.fingerprints[:, :FINGERPRINTS_PER_SET])
-    by_window = first_set.stack().droplevel(1)  # One long series, indexed by window.
-    by_window = by_window[by_window != NO_FINGERPRINT]
-    fingerprints, trial_indices = by_window.to_numpy(), dataset.trial_of_window[by_window.index]
-    # All windows of a trial have the same fingerprints, but the nth window is a copy only of the
-    # nth window of another trial. So the window's place in its trial is part of the number.
-    place_in_trial = by_window.groupby([trial_indices, fingerprints]).cumcount().to_numpy()
-    return by_window.groupby([fingerprints, place_in_trial]).ngroup()
+    # The first columns have the hashes of channels from all over the cap. The rest are not needed.
+    hash_table = pd.DataFrame(dataset.trials.fingerprints[:, :FINGERPRINTS_PER_SET])
+    hashes = hash_table.stack().droplevel(1)  # One long series, indexed by window.
+    hashes = hashes[hashes != NO_FINGERPRINT]
+    hash_values, trial_of_hash = hashes.to_numpy(), dataset.trial_of_window[hashes.index]
+    # A hash occurs once in each window of its trial, so counting its repeats numbers the windows.
+    place_in_trial = hashes.groupby([trial_of_hash, hash_values]).cumcount().to_numpy()
+    # Give each distinct pair of (hash, place in the trial) its own ID.
+    return hashes.groupby([hash_values, place_in_trial]).ngroup()
 
 
 def _pairs_with_equal_values(series: pd.Series) -> np.ndarray:

@@ -60,14 +60,15 @@ class ProbeFeatures:
     def slow(self) -> np.ndarray:
         """All features of the signal below 4 Hz, joined as (trial, channel, feature).
 
-        `mean_voltage` is the mean of each half-second segment of a trial. It changes when the
-        subject looks steadily to one side. `wave_shape` has the faster changes within a segment,
-        which a blink causes.
+        There are four kinds of feature. The mean voltages show a steady look to one side, and the
+        shape of the wave within each half-second segment shows a blink.
         """
         trial_mean = self.mean_voltage.mean(axis=2, keepdims=True)
+        segment_deviations = self.mean_voltage - trial_mean
+        power_below_4_hz = self.power[SLOW]
         wave_shape = self.wave_shape.reshape(*trial_mean.shape[:2], -1)
         return np.concatenate(
-            [self.mean_voltage - trial_mean, trial_mean, self.power[SLOW], wave_shape], axis=2
+            [segment_deviations, trial_mean, power_below_4_hz, wave_shape], axis=2
         )
 
     def relative_power(self, rows: Sequence[int], low: float, high: float) -> float:
@@ -98,6 +99,9 @@ def compute_features(
     x: np.ndarray, sfreq: float, trial_of_window: np.ndarray, n_trials: int
 ) -> ProbeFeatures:
     """Compute band power and slow waves for each window, and average them within each trial.
+
+    The slow waves (below about 4 Hz) are described by the mean voltage of each half-second segment,
+    and by the mean voltages of that segment's four quarters (`wave_shape`).
 
     Args:
         x: The signal, as (window, channel, time). A trial that was not cut is a single window.
@@ -130,7 +134,7 @@ def compute_features(
     # `_window_features` joined four kinds of feature along the last axis. Separate them again.
     boundaries = np.cumsum([n_segments, n_segments, len(band_masks)])
     mean_voltage, mu_beta_power, band_power, wave_shape = np.split(trial_means, boundaries, axis=2)
-    # The wave shape has a value for each quarter of a segment: (trial, channel, segment, quarter).
+    # Unflatten to (trial, channel, quarter, segment), and then put the segment before the quarter.
     wave_shape = wave_shape.reshape(n_trials, x.shape[1], -1, n_segments).swapaxes(2, 3)
     # A band without any frequency is left out, except `SLOW`, which `ProbeFeatures.slow` needs.
     return ProbeFeatures(

@@ -81,7 +81,8 @@ def _whitened_signs(x: np.ndarray, sfreq: float) -> np.ndarray:
         return np.zeros((len(x), 1, 1), np.int8)
     _flatten_spectra(spectra, in_band)
     components = fft.idct(_principal_axes(spectra).T @ spectra)
-    # Constant padding would look the same in all trials, so it is set to zero.
+    # A file may pad its short trials with a constant, so that no channel changes there. That would
+    # look the same in all trials, so it is set to zero.
     is_changing = np.diff(raw, append=raw[..., -1:]).any(axis=1, keepdims=True)
     return (np.sign(components) * is_changing).astype(np.int8)
 
@@ -101,7 +102,8 @@ def _flatten_spectra(spectra: np.ndarray, in_band: np.ndarray) -> None:
 def _principal_axes(spectra: np.ndarray) -> np.ndarray:
     """Return the weights that mix the channels into uncorrelated components.
 
-    `spectra` is (trial, channel, frequency), already whitened to a typical amplitude of 1. The
+    `spectra` has the real coefficients of a cosine transform, as (trial, channel, frequency). Every
+    frequency was scaled to a typical amplitude of 1, so no strong rhythm decides the weights. The
     result is (channel, component). Components with almost no variance are dropped.
     """
     n_trials, n_channels, _ = spectra.shape
@@ -116,15 +118,16 @@ def _principal_axes(spectra: np.ndarray) -> np.ndarray:
 def _hash_pieces(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Compute a 64-bit hash of every short piece of every trial, as (trial, start of the piece).
 
-    `signs` says whether the signal is positive (1) or negative (-1), as (trial, component, time).
-    The components are uncorrelated mixtures of the channels. A hash is simply 64 of these signs,
-    read from all components at evenly spaced times (lags) within the piece. So similar pieces have
-    hashes that differ in only a few bits.
+    A hash is simply the signs of 64 samples, taken at evenly spaced times (lags) within the piece.
+    So similar pieces have hashes that differ in only a few bits.
+
+    `signs` is (trial, component, time), where a component is a mixture of channels. Each value is 1
+    for a positive sample, -1 for a negative one, or 0 for padding.
     """
     n_trials, n_components, n_times = signs.shape
     n_lags = ceil(_HASH_BITS / n_components)
-    # By the sampling theorem, a signal has 2 * bandwidth independent values per second. The lags
-    # are that far apart, unless the trial is too short for it.
+    # Samples that are closer than 1 / (2 * bandwidth) seconds are not independent. So the lags are
+    # that far apart, unless the trial is too short for it.
     bandwidth_hz = BAND_HZ[1] - BAND_HZ[0]
     lag_step = min(sfreq / (2 * bandwidth_hz), _MAX_PIECE_FRACTION * n_times / n_lags)
     lags = (lag_step * np.arange(n_lags)).astype(int)
@@ -154,9 +157,9 @@ def _aligned_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
     hashes_by_start = hashes[:, :: ceil(n_starts / _MAX_ALIGNED_PIECES)].T
     # Each pair of trials is packed into one integer, so that repeated pairs are quick to remove.
     pair_shape, packed_pairs = (n_trials, n_trials), []
-    for first_hash, second_hash in _find_similar_hashes(hashes_by_start, rng):
-        # These are indices into `hashes_by_start.ravel()`, in which the trial changes fastest.
-        first, second = first_hash % n_trials, second_hash % n_trials
+    for first_index, second_index in _find_similar_hashes(hashes_by_start, rng):
+        # The index of a hash is start * n_trials + trial, so the remainder is the trial.
+        first, second = first_index % n_trials, second_index % n_trials
         packed_pairs.append(np.ravel_multi_index((first, second), pair_shape))
     first, second = np.unravel_index(pd.unique(np.concatenate(packed_pairs)), pair_shape)
     shifts, max_shift = np.zeros_like(first), 0
@@ -175,16 +178,19 @@ def _shifted_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
             pieces have hashes that differ in few bits.
         rng: The source of random numbers.
     """
-    (n_trials, n_starts), n_times = hashes.shape, signs.shape[2]
+    n_trials, n_starts = hashes.shape
+    n_times = signs.shape[2]
     # Each candidate (first, second, shift) is packed into one integer, so that repeated candidates
     # are quick to remove. For that, adding `n_times` makes the shift positive.
-    shape, packed = (n_trials, n_trials, 2 * n_times), []
-    for first_hash, second_hash in _find_similar_hashes(hashes.reshape(1, -1), rng):
+    shape = (n_trials, n_trials, 2 * n_times)
+    packed = []
+    for first_index, second_index in _find_similar_hashes(hashes.reshape(1, -1), rng):
         # The index of a hash is trial * n_starts + start.
-        first, first_start = np.divmod(first_hash, n_starts)
-        second, second_start = np.divmod(second_hash, n_starts)
+        first, first_start = np.divmod(first_index, n_starts)
+        second, second_start = np.divmod(second_index, n_starts)
         positive_shift = second_start - first_start + n_times
-        packed.append(pd.unique(np.ravel_multi_index((first, second, positive_shift), shape)))
+        batch = np.ravel_multi_index((first, second, positive_shift), shape)
+        packed.append(pd.unique(batch))
     first, second, positive_shift = np.unravel_index(pd.unique(np.concatenate(packed)), shape)
     candidates = np.column_stack([first, second, positive_shift - n_times])
     max_shift = int((1 - MIN_OVERLAP) * n_times)
@@ -194,8 +200,8 @@ def _shifted_copies(signs: np.ndarray, hashes: np.ndarray, rng: np.random.Genera
 def _find_similar_hashes(hashes: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Yield the pairs of 64-bit hashes that differ in only a few bits, in batches.
 
-    Each row of `hashes` is a separate set to search, such as the first piece of every trial. Each
-    batch has the shape (2, pair), and contains indices into `hashes.ravel()`.
+    `hashes` is a matrix, and only two hashes in the same row can form a pair. Each batch has the
+    shape (2, pair), and contains indices into `hashes.ravel()`.
 
     Comparing all pairs would be slow. So two hashes are compared only if they have the same key,
     which is a random subset of their bits. That can miss a pair, so several subsets are tried.
@@ -241,6 +247,7 @@ def _group_equal_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         `keys.ravel()`.
     """
     n_index_bits = ceil(log2(keys.size + 1))
+    # Hashing mixes a key's bits. Otherwise, keys that differ only in the dropped bits would merge.
     short_keys = pd.util.hash_array(keys.ravel()) >> n_index_bits
     # The key is in the high bits, so it decides the order. The index is in the low bits.
     packed = (short_keys << n_index_bits) | np.arange(keys.size, dtype=np.uint64)
@@ -255,8 +262,9 @@ def _keep_true_copies(
 ) -> np.ndarray:
     """Return the candidate pairs of trials that really are copies, as (pair, 2).
 
-    Two trials agree where both are positive or both are negative. Copies must agree far more than
-    random pairs do: by `MIN_DEVIATIONS` standard deviations, within fixed limits.
+    The agreement of two trials is 1 if all their samples have the same sign, about 0 by chance, and
+    -1 if all signs are opposite. Copies must agree far more than random pairs do: by
+    `MIN_DEVIATIONS` standard deviations, within fixed limits.
 
     Args:
         signs: The sign of each whitened EEG sample, as (trial, principal component, time).
@@ -299,9 +307,11 @@ def _agreement(signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """
     _, n_components, n_times = signs.shape
     padded = np.pad(signs, [(0, 0), (0, 0), (n_times, n_times)])
-    moved = sliding_window_view(padded, n_times, axis=2)
+    # This view has every shift of every trial, as (trial, component, n_times + shift, time).
+    all_shifts = sliding_window_view(padded, n_times, axis=2)
     sums = []
     for chunk in np.array_split(rows, ceil(len(rows) / _PAIRS_PER_CHUNK)):
         first, second, shift = chunk.T
-        sums.append((signs[first] * moved[second, :, n_times + shift]).sum((1, 2), np.int32))
+        products = signs[first] * all_shifts[second, :, n_times + shift]  # (pair, component, time)
+        sums.append(products.sum(axis=(1, 2), dtype=np.int32))
     return np.concatenate(sums) / (n_components * (n_times - np.abs(rows[:, 2])))

@@ -70,21 +70,22 @@ class _ScoredProbe(NamedTuple):
 def check_order(dataset: TrialsAndFolds) -> Finding:
     """Check whether the time at which a test trial was recorded predicts its class.
 
-    If it does, the finding suggests a split that avoids this, where there is one.
+    If it does, the finding is flagged, and suggests a better train/test split if one exists. If the
+    evidence is weaker, the finding has `caution` set instead.
     """
     trials = dataset.one_row_per_trial
     if _do_run_names_hide_order(dataset):
         return Finding.cannot_tell(
-            "Each EEG run contains only one class. The EEG runs seem to be named by class, so "
-            "their names do not prove in which order they were recorded. If one class was recorded "
+            "Each EEG run contains only one class. The order of recording is unknown: it is taken "
+            "from the runs' names, but these seem to be named by class. If one class was recorded "
             "after the other, a decoder can predict the class from slow drift in the signal alone. "
             "Only a new recording with the classes in random order avoids that.",
             caution=True,
         )
     if not dataset.splits:
         return Finding.cannot_tell(
-            "Whether the time of recording predicts the class cannot be checked. The check leaves "
-            "out duplicate trials, and no fold has enough other trials to train and test on."
+            "The order of the trials cannot be checked. After any duplicate trials are left out, "
+            "no fold has enough trials to train and test on."
         )
     # The permutation test shuffles the labels within each session, except in duplicate trials.
     y = trials["y"].to_numpy()
@@ -92,15 +93,16 @@ def check_order(dataset: TrialsAndFolds) -> Finding:
     if not can_be_shuffled(y, strata):
         n_trials = dataset.is_not_duplicate.sum()
         return Finding.cannot_tell(
-            "Whether the time of recording predicts the class cannot be checked, because a "
-            f"statistical test needs more independent trials or blocks than {n_trials}."
+            "The order of the trials cannot be checked. The data has only "
+            f"{n_trials} independent trial(s), which is too few for a statistical test. A block of "
+            "trials that no split may divide counts as one trial."
         )
     true_and_shuffled = add_shuffles(y, strata)
     test = _test_prediction_from_time(dataset, true_and_shuffled)
     outcome = test.outcome
     sentence = (
         "As a check, a simple classifier predicted each test trial's class without any EEG. It "
-        f"used only {test.description}. Its balanced accuracy is {outcome.evidence}."
+        f"used only {test.description}. Its balanced accuracy is {outcome.scores_text}."
     )
     finding = Finding(
         flagged=outcome.beats_shuffled_labels,
@@ -122,8 +124,8 @@ def check_order(dataset: TrialsAndFolds) -> Finding:
     has_one_run_per_session = trials["run_index"].nunique() == trials["session_index"].nunique()
     if dataset.is_already_epoched and has_one_run_per_session:
         return Finding.cannot_tell(
-            "The files contain separate trials (epochs), with no record of their times or EEG "
-            "runs. A trial's place in the files does not predict its class. But if the trials were "
+            "The files contain separate trials (epochs), and do not say when each was recorded. "
+            "A trial's place in the files does not predict its class. But if the trials were "
             "shuffled before they were saved, the real time of recording may still predict it."
         )
     if dataset.is_already_epoched:
@@ -156,8 +158,8 @@ def _with_suggested_split(
             "The files do not give the times of the trials, so the check assumed that they are "
             "stored in the order of recording."
         )
-    for overrides, with_new_folds in dataset.alternative_splits("by_block", "chronological"):
-        if _is_free_of_time_confound(with_new_folds, true_and_shuffled):
+    for overrides, resplit_dataset in dataset.alternative_splits("by_block", "chronological"):
+        if _is_free_of_time_confound(resplit_dataset, true_and_shuffled):
             return finding.with_advice(
                 "To reserve whole blocks of neighbouring trials for testing, train with:", overrides
             )
@@ -212,11 +214,13 @@ def _warn_if_order_may_matter(
         finding = finding.preceded_by(
             "The decoder's score may be too low, or even below chance, because different EEG runs "
             "contain different classes. Slow drift makes a held-out EEG run resemble those "
-            "recorded just before and after it, so the decoder may wrongly predict their classes."
+            "recorded just before and after it, so the decoder may wrongly predict the classes of "
+            "those neighbouring runs. The next check shows this problem if it scores below the "
+            "shuffled labels. Its p value tests only for a score above them."
         )
         if getattr(dataset.config.protocol, "split", None) != "by_block":
-            for overrides, with_new_folds in dataset.alternative_splits("by_block"):
-                if _is_free_of_time_confound(with_new_folds, true_and_shuffled):
+            for overrides, resplit_dataset in dataset.alternative_splits("by_block"):
+                if _is_free_of_time_confound(resplit_dataset, true_and_shuffled):
                     return finding.with_advice(
                         "To reduce the effect of drift, train with:", overrides
                     )
@@ -224,7 +228,7 @@ def _warn_if_order_may_matter(
     if _do_classes_come_in_blocks(dataset, true_and_shuffled):
         return finding.preceded_by(
             "Trials of one class were recorded in blocks, so slow drift in the signal can raise or "
-            "lower the decoder's score. This is only a risk: the following check did not prove it."
+            "lower the decoder's score. This is only a risk, and is not proven."
         )
     return None
 
@@ -252,7 +256,7 @@ def _test_prediction_from_time(
         min_statistic = probe.min_effect * perfect_statistic
         outcome = permutation_test(probe.scores, min_statistic, other_scores)
         tests.append(_ProbeTest(probe.description, outcome))
-    return _choose_test_to_report(tests)
+    return _merge_tests_for_report(tests)
 
 
 def _statistic_of_perfect_classifier(y: np.ndarray) -> float:
@@ -266,12 +270,12 @@ def _statistic_of_perfect_classifier(y: np.ndarray) -> float:
     return 1 - mean_share_of_correct_class
 
 
-def _choose_test_to_report(tests: list[_ProbeTest]) -> _ProbeTest:
-    """Return the test that best shows that the time of recording predicts the class.
+def _merge_tests_for_report(tests: list[_ProbeTest]) -> _ProbeTest:
+    """Return the test that best shows a confound of time, with subjects that other tests flagged.
 
-    Each test is of one simple classifier (a probe). The most accurate of the significant probes is
-    chosen. If none is significant, the choice is among those that score far above guessing. If
-    there are none of those either, the first test is returned.
+    Each test is of one simple classifier (a probe) that predicts the class from the time of
+    recording. The most accurate of the significant probes is chosen. If none is significant, the
+    choice is among those that score far above guessing. Otherwise, the first test is returned.
     """
     significant = [test for test in tests if test.outcome.beats_shuffled_labels]
     far_above_guessing = [test for test in tests if test.outcome.subjects_far_above_chance]
@@ -279,7 +283,7 @@ def _choose_test_to_report(tests: list[_ProbeTest]) -> _ProbeTest:
     if not candidates:
         return tests[0]
     best = max(candidates, key=lambda test: test.outcome.metrics["score"])
-    # A subject is flagged as confounded if any probe flags it, not only the best probe.
+    # A subject is flagged as confounded if any significant probe flags it, not only the best one.
     subjects = dict(best.outcome.subjects)
     for test in significant:
         for name, subject in test.outcome.subjects.items():
@@ -297,10 +301,11 @@ def _score_probes(dataset: TrialsAndFolds, true_and_shuffled: np.ndarray) -> lis
     trials = dataset.one_row_per_trial
     session = trials["session_index"].to_numpy()
     probes = []
-    tests_within_a_session = any(
+    trains_on_test_session = any(
         session[test[0]] in session[train] for train, test in dataset.splits
     )
-    if tests_within_a_session:
+    if trains_on_test_session:
+        # This probe copies the class of a training trial that was recorded near the test trial.
         probes.append(_score_nearest_trials(dataset, true_and_shuffled))
     descriptions = {"session_index": "how early or late the trial came in its session"}
     if trials["run_index"].nunique() > trials["session_index"].nunique():
@@ -339,8 +344,8 @@ def _score_nearest_trials(dataset: TrialsAndFolds, true_and_shuffled: np.ndarray
     def score_variant(whole_run: bool) -> ProbeScores:
         """Score copying from the whole EEG run, or from only the few nearest trials."""
         classifier = partial(time_probes.vote_by_neighbours, dataset, whole_run)
-        # Holding out a test trial makes its class rarer in training, so a majority vote would tend
-        # to be wrong. So the class of one random neighbour is copied instead.
+        # `sample_prediction` copies the class of one random neighbour. The neighbours' majority
+        # would be biased: in ABABA, holding out the middle A leaves too few As around it.
         return score_probe(
             dataset, dataset.splits, classifier, true_and_shuffled, sample_prediction=True
         )
@@ -372,24 +377,27 @@ def _do_classes_come_in_blocks(dataset: TrialsAndFolds, true_and_shuffled: np.nd
     repeat_rates = is_repeat[is_same_session].mean(axis=0)
     true_rate, shuffled_rate = repeat_rates[0], repeat_rates[1:].mean()
     p = np.mean(repeat_rates >= true_rate)
-    is_significant = p <= ALPHA / 2  # This is an extra test, so it is stricter than the main one.
-    largest_possible_gain = 1 - shuffled_rate
-    is_large = true_rate - shuffled_rate >= MIN_SHORT_RANGE_EFFECT * largest_possible_gain
+    # `check_order` has already made one test at `ALPHA`. A stricter level here limits false alarms.
+    is_significant = p <= ALPHA / 2
+    # The gain is large if it goes a good part of the way from the shuffled rate to 100%.
+    gain, largest_possible_gain = true_rate - shuffled_rate, 1 - shuffled_rate
+    is_large = gain >= MIN_SHORT_RANGE_EFFECT * largest_possible_gain
     return bool(is_significant and is_large)
 
 
 def _do_run_names_hide_order(dataset: TrialsAndFolds) -> bool:
-    """Return whether the order check must give up, because the EEG runs are named by class.
+    """Return whether the EEG runs seem to be named by class, which hides the order of recording.
 
-    The check takes the order of recording from the names of the runs. But files such as left_1,
-    left_2, right_1 and right_2 sort by class, whatever the order of recording was.
+    The runs are numbered by sorting their names. But files such as left_1, left_2, right_1 and
+    right_2 sort by class, whatever the order of recording was. The sign of such names is that each
+    run has one class, and that the sorted runs of each class are all next to each other.
     """
     trials, run_index = dataset.one_row_per_trial, dataset.one_row_per_trial["run_index"].to_numpy()
     n_classes_by_run = trials.groupby("run_index")["y"].nunique()
     if (n_classes_by_run > 1).any():
         return False
-    # Each run has only one class. If a fold trains and tests within such a run, the run itself
-    # reveals the class. The check can show that without knowing the order of the runs.
+    # If a fold trains and tests within one run, knowing the run is enough to know the class. That
+    # confound can be shown without the order of the runs, so nothing is hidden.
     if any(np.isin(run_index[test], run_index[train]).any() for train, test in dataset.splits):
         return False
     for _, y in trials.sort_values("run_index").groupby("session_index")["y"]:
@@ -403,7 +411,7 @@ def _are_classes_missing_from_held_out_runs(dataset: TrialsAndFolds) -> bool:
     """Return whether a fold tests on a held-out EEG run, and most runs contain only some classes.
 
     For example, the runs of a session alternate between left/right and hands/feet, and a fold tests
-    on one run after training on the others.
+    on one run after training on the others. "Most" means runs with more than half of all trials.
     """
     trials = dataset.one_row_per_trial
     run_index, session_index = trials["run_index"].to_numpy(), trials["session_index"].to_numpy()
@@ -419,8 +427,9 @@ def _are_classes_missing_from_held_out_runs(dataset: TrialsAndFolds) -> bool:
     n_classes_in_session = trials.groupby("session_index")["y"].transform("nunique")
     n_classes_in_run = trials.groupby("run_index")["y"].transform("nunique")
     run_lacks_a_class = n_classes_in_run < n_classes_in_session
-    # An EEG run that is too short to contain every class does not count. Its length is measured in
-    # windows, because trials may be cut into windows. An uncut trial is one window.
-    n_windows_by_run = np.bincount(dataset.run_index_of_window)
-    run_is_long_enough = n_windows_by_run[run_index] > n_classes_in_session
-    return bool((run_lacks_a_class & run_is_long_enough).mean() > 0.5)
+    # An EEG run with too few examples to contain every class does not count. An example is a trial,
+    # or one window of it if the trials were cut into windows.
+    n_examples_in_run = np.bincount(dataset.run_index_of_window)[run_index]
+    run_is_long_enough = n_examples_in_run > n_classes_in_session
+    fraction_of_trials = (run_lacks_a_class & run_is_long_enough).mean()
+    return bool(fraction_of_trials > 0.5)

@@ -81,8 +81,8 @@ def run_probe(
     splits = _usable_splits(dataset, is_usable)
     if not splits:
         return Finding.cannot_tell(
-            f"This check could not be done. It needs trials that contain {description}, and that "
-            "are not duplicates. No fold has enough of them to train and test on."
+            "This check could not be done, because no fold has enough trials to train and test on. "
+            f"A trial counts only if it contains {description}, and is not a copy of another trial."
         )
     y = dataset.one_row_per_trial["y"].to_numpy()
     is_used = (
@@ -94,22 +94,23 @@ def run_probe(
     n_classes_in_stratum = (
         dataset.one_row_per_trial["y"].groupby(strata).transform("nunique").to_numpy()
     )
-    mixed_fraction = np.mean(n_classes_in_stratum[is_used] > 1)
+    # Shuffling can change a trial's label only if its stratum has more than one class.
+    fraction_that_can_change = np.mean(n_classes_in_stratum[is_used] > 1)
     introduction = f"As a check, a simple classifier was given only {description}."
-    if not shuffling.can_be_shuffled(y, strata) or mixed_fraction < _MIN_MIXED_FRACTION:
+    if not shuffling.can_be_shuffled(y, strata) or fraction_that_can_change < _MIN_MIXED_FRACTION:
         accuracy = probe_accuracy(dataset, features, is_used).mean()
         return Finding.cannot_tell(
             f"{introduction} It predicts the class with a balanced accuracy of {accuracy:.1%}. "
-            "That score cannot be judged, because too few neighbouring trials differ in class. "
-            "Only such trials can show whether the signal follows the class, or just drifts over "
-            "time."
+            "That score cannot be judged, because too few neighbouring trials differ in class, as "
+            "when the classes are recorded in long blocks. A real difference between the classes "
+            "then looks the same as slow drift in the signal."
         )
     scaled = _standardise_by_session(dataset, features, is_used)
     outcome, best_feature = _test_features(
         dataset, splits, scaled, shuffling.add_shuffles(y, strata)
     )
     sentence = (
-        f"{introduction} It predicts the class with a balanced accuracy of {outcome.evidence}."
+        f"{introduction} It predicts the class with a balanced accuracy of {outcome.scores_text}."
     )
     is_confounded = outcome.beats_shuffled_labels
     if is_confounded and len(set(channels)) > 1:
@@ -119,7 +120,9 @@ def run_probe(
     if outcome.subjects_far_above_chance and not is_confounded:
         return _high_but_not_significant(sentence, outcome)
     if not is_confounded:
-        sentence += " That is not significantly better, so this check found no confound."
+        sentence += (
+            " The true labels do not score significantly higher, so this check found no confound."
+        )
     return Finding(is_confounded, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
 
 
@@ -144,11 +147,12 @@ def _test_features(
         The result of the test, and the index of the feature that best predicts the true labels.
     """
     ridge = shuffling.score_probe(dataset, splits, partial(_fit_ridge, features), true_and_shuffled)
-    # Each subject's array is (labelling, feature). Labelling 0 is true, and the rest are shuffles.
+    # In the arrays below, row 0 is for the true labels, and each other row is for one shuffle.
     by_subject = _score_single_features(dataset, splits, features, true_and_shuffled)
-    best_by_subject = [by_subject[name].max(axis=1) for name in ridge.subjects]
-    best_scores = np.stack(best_by_subject, axis=1)  # (labelling, subject)
-    statistic = shuffling.z_scores(ridge.statistic) + shuffling.z_scores(best_scores)
+    best_by_subject = [by_subject[name].max(axis=1) for name in ridge.subjects]  # Over features.
+    ridge_z = shuffling.z_scores(ridge.statistic)  # This has a column for each subject.
+    best_feature_z = shuffling.z_scores(np.stack(best_by_subject, axis=1))
+    statistic = ridge_z + best_feature_z
     combined = shuffling.ProbeScores(ridge.subjects, statistic, ridge.accuracy, ridge.n_trials)
     outcome = shuffling.permutation_test(combined)
     true_label_scores = np.sum([scores[0] for scores in by_subject.values()], axis=0)
@@ -159,8 +163,9 @@ def _high_but_not_significant(sentence: str, outcome: shuffling.PermutationResul
     """Return the finding "Cannot tell" for a score that is high, but not significant.
 
     A classifier that saw only the suspected signal, such as eye movements, scored far above
-    guessing, but not significantly above its score with shuffled labels. This can happen because
-    labels are shuffled only among neighbouring trials: slow drift then raises both scores.
+    guessing, but not significantly above its score with shuffled labels. Slow drift can cause that.
+    Labels are shuffled only among neighbouring trials, so a class that was common early in a run
+    is still common there after a shuffle. Drift then predicts the shuffled labels too.
 
     Args:
         sentence: The text that states the classifier's accuracy. The reason for doubt is appended.
@@ -173,10 +178,11 @@ def _high_but_not_significant(sentence: str, outcome: shuffling.PermutationResul
     if len(outcome.subjects_far_above_chance) < len(subjects):
         chance_text += f" in subject {format_list(outcome.subjects_far_above_chance, 10)}"
     sentence += (
-        " That is not significantly better, so no confound is proven. But this signal should not "
-        f"reveal the class, and the classifier scores far above {chance_text}. The reason may be "
-        "luck, or slow drift in the signal. The order check shows whether drift could reveal the "
-        "class."
+        " The result is unclear. The true labels do not score significantly higher than the "
+        "shuffled ones, so no confound is proven. Yet the classifier scores far above "
+        f"{chance_text}, although its input should not reveal the class. The reason may be luck, "
+        "or slow drift in the signal, which can raise the score for shuffled labels too. The check "
+        "'Order' shows whether drift could reveal the class."
     )
     return Finding.cannot_tell(sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
 
@@ -222,9 +228,10 @@ def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuff
     """Solve a ridge regression once, and return a function from training labels to test outputs.
 
     A permutation test needs the outputs for hundreds of shuffles of the labels. The outputs are
-    linear in the labels, so one solution serves them all. The function takes 1 for each training
-    trial of one class and 0 for the others, with a column for each shuffle. It returns each test
-    trial's output (its vote) for that class.
+    linear in the labels, so one solution serves them all.
+
+    The returned function receives a 0/1 mask of one class's training trials, with a column for each
+    shuffle. It returns the regression's output for that class, as (test trial, shuffle).
 
     Args:
         scaled: The standardised features, as (trial, feature).
@@ -235,10 +242,10 @@ def _fit_ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuff
     x_train, x_test = scaled[train] - mean, scaled[test] - mean
     penalty = SHRINKAGE * max(len(train), n_features)
     if n_features <= len(train):
-        weights = np.linalg.solve(x_train.T @ x_train + penalty * np.eye(n_features), x_test.T).T
-        # The outputs are weights @ x_train.T @ labels. The first two factors are kept apart,
-        # because their product would be a large matrix of n_test x n_train.
-        factors = [weights, x_train.T]
+        covariance = x_train.T @ x_train + penalty * np.eye(n_features)
+        # The outputs are x_test @ inverse(covariance) @ x_train.T @ labels. The two factors before
+        # the labels are kept apart, because their product would be a large n_test x n_train matrix.
+        factors = [np.linalg.solve(covariance, x_test.T).T, x_train.T]
     else:
         # With more features than trials, the dual form of the equations is smaller.
         gram = x_train @ x_train.T + penalty * np.eye(len(train))
@@ -255,8 +262,8 @@ def _score_single_features(
 ) -> dict[str, np.ndarray]:
     """Score how well each feature alone predicts the class, with true and with shuffled labels.
 
-    A feature scores high if a class differs from the mean in the same way in training and in
-    testing. An example is a feature that is above average for "left hand" in both.
+    A feature scores high if the training and the test trials show the same pattern. For example,
+    the feature is above average for "left hand" in both.
 
     Args:
         dataset: The data set, which gives the classes and each trial's subject.
@@ -282,6 +289,7 @@ def _score_single_features(
     totals: dict[str, np.ndarray] = {}
     for train, test in splits:
         mean = features[train].mean(axis=0)
+        # Only the training side is averaged, so that every test trial counts the same in the total.
         train_deviations = sum_by_class(train, mean) / len(train)
         for subject in set(subject_of_trial[test]):
             test_deviations = sum_by_class(test[subject_of_trial[test] == subject], mean)

@@ -90,20 +90,22 @@ def measure_reliance(
     Raises:
         UserError: If a decoder or its test trials cannot be loaded.
     """
-    fits = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
+    # A fit is one trained decoder.
+    fit_by_fold = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
     outcomes: dict[str, list[pd.DataFrame]] = defaultdict(list)
     # With repeated splits, a fold is skipped if earlier folds have tested all its trials.
-    folds = [fold for fold, _ in dataset.folds_testing_each_row_once]
+    folds = [fold for fold, _test_rows in dataset.folds_testing_each_row_once]
     log.info(
         f"Testing {len(folds)} decoder(s) again, to see which bands, channels and "
         "times they rely on"
     )
     for fold in folds:
-        held_out = run.held_out(fits[fold.name], data_path, trust_code)
+        # This loads the fold's decoder, the trials, and the row numbers of the test trials.
+        held_out = run.held_out(fit_by_fold[fold.name], data_path, trust_code)
         decoder, trials = held_out.decoder, held_out.trials
         table = trials.table.reset_index()
-        tested = table.iloc[np.sort(held_out.rows)]
-        for (subject, session), test_trials in tested.groupby(["subject", "session"]):
+        all_test_trials = table.iloc[np.sort(held_out.rows)]
+        for (subject, session), test_trials in all_test_trials.groupby(["subject", "session"]):
             rows = test_trials["index"].to_numpy()
             # A donor is the trial that supplies the replacement. Test trials are the best donors,
             # because the decoder may have memorised the others. But the donors must cover every
@@ -176,22 +178,21 @@ def _band_part(in_band: np.ndarray, x: np.ndarray) -> np.ndarray:
     return fft.idct(fft.dct(x) * in_band)
 
 
-def _channel_part(rows: list[int], x: np.ndarray) -> np.ndarray:
-    """Return the signal of the channels at `rows`, minus what the other channels predict of it.
+def _channel_part(channels: list[int], x: np.ndarray) -> np.ndarray:
+    """Return the part of the signal at these channel indices that the others cannot predict.
 
-    The prediction is a linear regression. The result has the shape of `x`, with zeros in the other
-    channels.
+    This is the residual of a linear regression on the other channels. The result has the shape of
+    `x`, with zeros in the other channels.
 
-    To test whether a decoder needs these channels, this residual is swapped with that of another
-    trial. The predictable part stays, because spatial filters use it to cancel noise that the
-    channels share.
+    The audit replaces only this residual when it tests whether a decoder needs the channels. The
+    predictable part is spared, because spatial filters use it to cancel shared noise.
     """
-    others, residual = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
+    others, residual = np.setdiff1d(range(x.shape[1]), channels), np.zeros_like(x)
     # The regression uses differences between samples, so that slow drift does not dominate it.
     diffs_by_channel = np.diff(x).swapaxes(0, 1).reshape(x.shape[1], -1).astype(float)
     covariance = diffs_by_channel[others] @ diffs_by_channel.T  # (other channel, any channel)
-    weights = np.linalg.lstsq(covariance[:, others], covariance[:, rows], rcond=1e-8)[0]
-    residual[:, rows] = x[:, rows] - weights.T @ x[:, others]
+    weights = np.linalg.lstsq(covariance[:, others], covariance[:, channels], rcond=1e-8)[0]
+    residual[:, channels] = x[:, channels] - weights.T @ x[:, others]
     return residual
 
 

@@ -20,7 +20,7 @@ from mi_lightning.analysis.page import ReportSection, check_output_paths, write_
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import MISSING, ReportTable, interval, p_value, percent
 from mi_lightning.data.protocols.folds import make_folds
-from mi_lightning.errors import UserError, format_list
+from mi_lightning.errors import UserError
 from mi_lightning.runs import chance
 from mi_lightning.runs.chance import TRIAL_COLUMNS
 from mi_lightning.runs.folder import Run
@@ -101,12 +101,14 @@ def write_audit(
         )
     result = Result(run, run.name)
     chance_test = _test_against_chance(result, dataset)
+    # For each check, this says how much the decoders use the confound that the check looks for.
     reliance_by_check = {
         name: _describe_reliance(name, audit, run, accuracy_drops) for name in audit.findings
     }
     is_above_chance = chance_test["exceeded"]
     if is_above_chance:
         verdict = _summarise_findings(audit.findings, reliance_by_check)
+        # Reliance on slow waves is usually due to the eyes. Warn if the eye check found no cause.
         drop_below_4_hz = accuracy_drops.get(SLOW)
         if (
             drop_below_4_hz
@@ -216,10 +218,12 @@ def _test_against_chance(result: Result, dataset: TrialsAndFolds) -> dict[str, A
     `dataset` has the run's trials and folds, which the audit has rebuilt from the run's settings.
     """
     rows = result.predictions
-    # Windows of one trial are not independent, so they get one trial number and count once. The
-    # predictions do not say which windows belong together, so that is looked up in `dataset`.
+    # Windows of one trial are not independent, so they should count once. Only `dataset` says which
+    # windows belong together. If its folds differ from the run's, each window counts on its own.
     has_same_test_trials = not _rebuilt_folds_differ(result.run, dataset)
     if has_same_test_trials:
+        # `group` numbers the windows that no split separates. It can span two classes, such as a
+        # trial and the rest after it, so the label is also needed to identify a trial.
         rows = rows.merge(dataset.trials.table[[*TRIAL_COLUMNS, "group"]], on=TRIAL_COLUMNS)
         rows["trial"] = rows.groupby(["group", "label"]).ngroup()
     p = chance.p_of_guessing(rows)
@@ -257,9 +261,10 @@ def _summarise_findings(findings: dict[str, Finding], reliance_by_check: dict[st
         if finding.verdict == "Cannot tell" and name not in suspected
     ]
 
-    def confounds_of(checks: list[str]) -> str:
-        """Name the confounds that these checks look for."""
-        return format_list(_CONFOUNDS[name] for name in checks)
+    def confounds_of(checks: list[str], conjunction: str = "and") -> str:
+        """Name the confounds that these checks look for, as in "a, b and c"."""
+        *others, last = (_CONFOUNDS[name] for name in checks)
+        return f"{', '.join(others)} {conjunction} {last}" if others else last
 
     sentences = []
     if found:
@@ -281,8 +286,7 @@ def _summarise_findings(findings: dict[str, Finding], reliance_by_check: dict[st
         )
     if not_checked:
         sentences.append(
-            "With this data, the audit could not check for an effect of "
-            f"{confounds_of(not_checked)}."
+            f"With this data, the audit could not check {confounds_of(not_checked, 'or')}."
         )
     return " ".join(sentences)
 
@@ -322,8 +326,9 @@ def _describe_reliance(
         confound, and the flag `relied_on`. None if there is nothing to report.
     """
     finding = audit.findings[name]
-    if name in _SIGNAL_CHECKS:
+    if name in _SIGNAL_CHECKS:  # These are the checks of eyes, muscles and the pre-cue signal.
         return _describe_reliance_on_signal(name, accuracy_drops) if accuracy_drops else None
+    # `overrides` are the settings that a check suggests. For "order", they choose another split.
     suggests_another_split = name == "order" and bool(finding.overrides)
     if suggests_another_split:
         return {
@@ -352,7 +357,7 @@ def _describe_reliance(
 def _describe_reliance_on_signal(
     name: str, accuracy_drops: dict[str, AccuracyDrop]
 ) -> dict[str, Any]:
-    """Describe how well the decoders score without the signal in which a confound shows.
+    """Describe how the decoders score without the part of the signal that one check examines.
 
     For the check `name="eyes"`, that is the signal below 4 Hz. The score without the frontal
     channels is given too. `accuracy_drops` has the scores without each such part of the signal.
@@ -360,20 +365,19 @@ def _describe_reliance_on_signal(
     # For "eyes", these are the names "Below 4 Hz" and ["Frontal channels"].
     main_part, *channel_groups = reliance.SIGNAL_PARTS_BY_CHECK[name]
     if main_part not in accuracy_drops:
-        sentence = (
-            f"The decoders' input contains no signal {_lower_first_letter(main_part)}, so they "
-            "cannot use it."
-        )
+        where = _lower_first_letter(main_part)  # Such as "below 4 Hz" or "before the cue".
+        sentence = f"The decoders' input contains no signal {where}, so they cannot use it."
         return {"sentence": sentence, "relied_on": False}
     drop = accuracy_drops[main_part]
     sentence = _compare_with_and_without(_CONFOUNDED_SIGNALS[name], drop)
     has_enough_trials = drop.is_significant is not None
     for channel_group in channel_groups:
         if has_enough_trials and channel_group in accuracy_drops:
-            score = accuracy_drops[channel_group].without
+            score_without = accuracy_drops[channel_group].without
             sentence += (
-                f" Without the {_lower_first_letter(channel_group)} they score {score:.1%}. That "
-                "says less about the confound, because those channels can also contain imagery."
+                f" Without the {_lower_first_letter(channel_group)} they score "
+                f"{score_without:.1%}, but that is weak evidence, because those channels can also "
+                "contain imagery."
             )
     return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_significant}
 
@@ -385,16 +389,17 @@ def _compare_with_and_without(signal: str, drop: AccuracyDrop) -> str:
     """
     intact, without = f"{drop.intact:.1%}", f"{drop.without:.1%}"
     if intact == without:
-        scores = f"The run's decoders score {intact} both with and without {signal}."
+        scores = f"the run's decoders score {intact} both with and without {signal}"
     else:
-        scores = f"The run's decoders score {intact} with {signal}, and {without} without it."
+        scores = f"the run's decoders score {intact} with {signal}, and {without} without it"
+    scores = f"In a separate test, {scores}."
     if drop.is_significant is None:
-        return f"{scores} There are too few trials to judge whether they rely on it."
+        return f"{scores} There are too few trials to judge whether they rely on that signal."
     if drop.is_significant:
-        return f"{scores} The loss is statistically significant, so they rely on it."
+        return f"{scores} The drop is statistically significant, so they rely on that signal."
     if intact == without or drop.without > drop.intact:
-        return f"{scores} So they do not seem to need it."
-    return f"{scores} The loss is not statistically significant."
+        return f"{scores} So they do not seem to need that signal."
+    return f"{scores} The drop in accuracy is not statistically significant."
 
 
 def _lower_first_letter(name: str) -> str:
@@ -421,7 +426,7 @@ def _sections(
     notes = []
     if audit.findings["order"].flagged:
         notes.append(
-            "The order check found that the time of recording predicts a trial's class. So slow "
+            "The time of recording predicts a trial's class (see the check 'Order' above). So slow "
             "drift in the signal can raise the scores in these figures."
         )
     sections = [
@@ -453,12 +458,12 @@ def _checks_table(checks: dict[str, dict[str, Any]]) -> ReportTable:
     caption = (
         "Most checks train a simple classifier on the run's own folds, and give it only the "
         "suspected confound. The result is 'Found' if it predicts the true labels better than "
-        f"shuffled labels, at p ≤ {ALPHA:g}. Slow drift should not look like eye, muscle or "
-        "pre-cue activity. So those three checks shuffle labels only among neighbouring trials, "
-        "which share the same drift. The last column says whether the run's decoders use the "
-        "confound."
+        f"shuffled labels, at p ≤ {ALPHA:g}. The checks 'Before the cue', 'Eyes' and 'Muscle' "
+        "shuffle labels only among neighbouring trials. This stops them from mistaking a slow "
+        "drift of the signal for their confound. The last column says whether the run's own "
+        "decoders use the confound."
     )
-    header = ["Check", "Result", "Evidence", "Do the run's decoders use it?"]
+    header = ["Check", "Result", "Evidence", "Do the run's decoders use the confound?"]
     return ReportTable("checks", "The five checks", caption, header, rows, n_text_columns=4)
 
 
@@ -499,9 +504,9 @@ def _accuracy_drops_table(accuracy_drops: dict[str, AccuracyDrop]) -> ReportTabl
         "The decoders that were trained with the run's first random seed are tested again, "
         "without retraining. In each row, one part of the signal (a frequency band, a group of "
         "channels or a time span) is replaced by the same part of another trial of the session. "
-        "Loss is the accuracy that is lost, in percentage points. The other trial may add evidence "
-        "for a wrong class, so a decoder that was trained without the part may lose less. The "
-        "losses of different rows cannot be added up.",
+        "Loss is the accuracy that is lost, in percentage points. It can overstate how much the "
+        "part matters, because the other trial may add evidence for a wrong class. The losses of "
+        "different rows cannot be added up.",
         ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
         [
             [

@@ -78,7 +78,7 @@ class PermutationResult:
     subjects_far_above_chance: list[str]
 
     @property
-    def evidence(self) -> str:
+    def scores_text(self) -> str:
         """The scores and the p value, as text that completes "The balanced accuracy is ..."."""
         score, shuffled, p = (self.metrics[key] for key in ("score", "shuffled", "p"))
         significance = f"p = {p:.3f}"
@@ -100,9 +100,10 @@ def score_probe(
     Args:
         dataset: The run's trials and folds.
         splits: The training and test trials of each fold. No trial may be tested twice.
-        probe: The classifier. Given the training and test trials, it returns a function from the
-            training labels to votes. A vote estimates how much more likely a class is for a test
-            trial than for an average training trial.
+        probe: The classifier, used in two steps so that one fit serves all shuffles. First,
+            `vote_for = probe(train, test)` does the work that needs no labels. Then `vote_for`
+            turns training labels into an output (a vote) for each test trial. A vote is a class's
+            probability minus its share of the training trials, such as 0.8 - 0.5 = 0.3.
         true_and_shuffled: The class indices, with a row for each trial. The first column contains
             the true labels. Each further column, if there is any, contains a shuffle of them.
         sample_prediction: If False, the class with the highest vote is predicted. If True, the
@@ -113,11 +114,13 @@ def score_probe(
     for train, test in splits:
         train_labels, test_labels = true_and_shuffled[train], true_and_shuffled[test]
         vote_for = probe(train, test)
-        votes = _votes_by_class(vote_for, train_labels, n_classes)
+        votes = _votes_by_class(vote_for, train_labels, n_classes)  # (class, test trial, shuffle)
+        # Pick the vote for each test trial's own class. That gives (test trial, shuffle).
         correct_class_votes[test] = np.take_along_axis(votes, test_labels[None], axis=0)[0]
         if sample_prediction:
             # A vote is a probability minus the class's share of the training trials. Add that back.
             shares = np.stack([(train_labels == c).mean(axis=0) for c in range(n_classes)])
+            # `shares` is (class, shuffle). Pick the share of each test trial's own class.
             correct_class_share = np.take_along_axis(shares, test_labels, axis=0)
             correctness[test] = (correct_class_votes[test] + correct_class_share).clip(0, 1)
         else:
@@ -142,13 +145,14 @@ def score_probe(
 
 
 def _votes_by_class(vote_for: VoteFunction, train_labels: np.ndarray, n_classes: int) -> np.ndarray:
-    """Return a classifier's output (its vote) for each class, as (class, test trial, version).
+    """Return a classifier's output (its vote) for each class, as (class, test trial, shuffle).
 
-    A vote is a class's estimated probability minus that class's share of the training trials.
+    A vote is a class's estimated probability minus that class's share of the training trials. So a
+    positive vote means that the class is more likely than usual.
 
     Args:
         vote_for: Receives a mask of one class's training trials, and returns that class's votes.
-        train_labels: Many versions of the labels, true and shuffled, as (training trial, version).
+        train_labels: The labels, as (training trial, shuffle). The first column is not shuffled.
         n_classes: The number of classes.
     """
     later_classes = [vote_for((train_labels == c).astype(np.float32)) for c in range(1, n_classes)]
@@ -225,11 +229,15 @@ def permutation_test(
 ) -> PermutationResult:
     """Decide whether a classifier (a probe) does better with true labels than shuffled ones.
 
+    The probe sees only something that should not reveal the class, such as eye movements. So a good
+    score is bad news: it shows a confound, and the subject is then "flagged".
+
     With several subjects there are two tests, each at half of `ALPHA`. One tests the mean over
     subjects. The other tests the best subject, so it finds an effect that only one subject has. It
     also gives each subject a p value, corrected for the number of subjects (Westfall and Young).
 
-    The result also lists the subjects that score far above guessing, which is a weaker warning.
+    The result also lists the subjects that score far above guessing. That suggests a confound, but
+    does not prove one.
 
     Args:
         scores: The classifier's scores. In each array, row 0 is for the true labels, each other row
@@ -243,7 +251,8 @@ def permutation_test(
     z = z_scores(statistic)  # This puts all subjects on the same scale.
     true_statistic, true_z = statistic[0], z[0]
     z_by_probe = [z, *(z_scores(other.statistic) for other in other_probes)]
-    # Each null distribution has, for each shuffle, the best result of any probe.
+    # The two tests each need a null distribution, with one value for each shuffle. Taking the best
+    # value of any probe corrects for having tried several probes.
     null_of_mean = np.max([_standardised_subject_mean(probe_z) for probe_z in z_by_probe], axis=0)
     null_of_best_subject = np.max([probe_z.max(axis=1) for probe_z in z_by_probe], axis=0)
     n_tests = 1 if len(scores.subjects) == 1 else 2
@@ -298,9 +307,9 @@ def _standardised_subject_mean(by_subject: np.ndarray) -> np.ndarray:
 def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
     """Return, for each subject, whether a classifier's balanced accuracy is far above guessing.
 
-    This compares with random guesses, and is not a permutation test. The gain over guessing must be
-    large, and must not be luck. If that is true of the mean over subjects, the result is True for
-    every subject.
+    The classifier sees only a suspected confound, so a high score is suspicious whatever its cause.
+    The gain over random guesses must be large, and must not be luck. If that is true of the mean
+    over subjects, the result is True for every subject.
 
     Args:
         scores: The classifier's scores with the true labels (row 0) and with shuffled ones.
@@ -314,9 +323,9 @@ def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
 
     is_mean_large = gain.mean() >= min_gain.mean()
     is_mean_significant = gain.sum() > normal_quantile(1 - alpha) * np.sqrt(variance.sum())
-    # There is a second way to rule out luck. If labels are shuffled only among nearby trials, a
-    # class that is common early in a session stays common there. If even the shuffled labels are
-    # predicted well, the gain has a real cause: the signal drifts over time.
+    # Luck is also ruled out if even the shuffled labels are predicted well. That happens when the
+    # signal drifts: labels move only among nearby trials, so a class that is common early in a
+    # session stays common there.
     shuffled_gain = np.mean(shuffled_accuracy - chance)
     is_caused_by_drift = shuffled_gain >= _DRIFT_MARGIN * min_gain.mean()
     if is_mean_large and (is_mean_significant or is_caused_by_drift):
@@ -329,8 +338,8 @@ def _variance_of_guessing(n_trials: np.ndarray, chance: np.ndarray) -> np.ndarra
     """Return, for each subject, the variance of the balanced accuracy of random guesses.
 
     A class with n trials has a recall with the variance chance * (1 - chance) / n. Balanced
-    accuracy is the mean of 1 / chance such recalls, so its variance is the sum of their variances
-    times chance**2.
+    accuracy is the mean of the k classes' recalls. So its variance is the sum of their variances
+    divided by k**2, where k = 1 / chance.
 
     Args:
         n_trials: The number of test trials, as (subject, class).

@@ -14,9 +14,9 @@ LOW_HZ, HIGH_HZ = 8, 30  # The suggested filter keeps only the mu and beta bands
 
 
 def filter_below(dataset: TrialsAndFolds) -> list[str]:
-    """Return command-line overrides that filter out frequencies below 8 Hz.
+    """Suggest a high-pass filter at 8 Hz, and return it as a list of command-line overrides.
 
-    The list is empty if the preprocessing already removes those frequencies.
+    The list is empty if the run's preprocessing (in `dataset.config`) already has such a filter.
     """
     is_filtered = any(
         step.get("low", 0) >= LOW_HZ for step in _steps_named(dataset, "bandpass", "highpass")
@@ -25,9 +25,9 @@ def filter_below(dataset: TrialsAndFolds) -> list[str]:
 
 
 def filter_above(dataset: TrialsAndFolds) -> list[str]:
-    """Return command-line overrides that filter out frequencies above 30 Hz.
+    """Suggest a low-pass filter at 30 Hz, and return it as a list of command-line overrides.
 
-    The list is empty if the preprocessing already removes those frequencies.
+    The list is empty if the run's preprocessing (in `dataset.config`) already has such a filter.
     """
     filters = _steps_named(dataset, "bandpass", "lowpass")
     is_filtered = any(step.get("high", HIGH_HZ) <= HIGH_HZ for step in filters)
@@ -50,11 +50,10 @@ def _steps_named(dataset: TrialsAndFolds, *names: str) -> list[dict[str, Any]]:
 
 
 def _bandpass_override(dataset: TrialsAndFolds, cutoff_setting: str) -> list[str]:
-    """Return an override that gives the run's band-pass filter a new cut-off of 8 Hz or 30 Hz.
+    """Return an override that applies `cutoff_setting`, "low=8" or "high=30", to the run's filter.
 
-    For example, the `cutoff_setting` "low=8" becomes "preprocess.bandpass.low=8". If the run has no
-    single band-pass filter that can be changed in this way, the override instead replaces all its
-    band-pass filters by one 8-30 Hz filter, which has both cut-offs.
+    If the run has exactly one band-pass filter, and it overlaps 8-30 Hz, only that cut-off changes:
+    "preprocess.bandpass.low=8". Otherwise, one new 8-30 Hz filter replaces any band-pass filters.
     """
     bandpasses = _steps_named(dataset, "bandpass")
     if len(bandpasses) == 1:

@@ -34,6 +34,7 @@ def vote_by_neighbours(
 
     The training trials that were recorded closest in time each vote for their own class. They all
     come from the nearest EEG run that has training trials, or from two runs that are equally near.
+    The returned function takes a 0/1 mask of one class's training trials, and returns its votes.
 
     Args:
         dataset: The trials and folds.
@@ -63,6 +64,7 @@ def vote_by_neighbours(
     # If all training trials voted, every test trial would get the same votes, which is useless.
     would_all_vote = (n_voters == len(train)).all()
     if whole_run and not would_all_vote:
+        # There is a single slice for each test trial, so all its voters have the same weight.
         return _make_vote_function(train_order, [run_slices], weights=[1])
 
     # Shorten each slice to the nearest `NEIGHBOURS` trials of that EEG run.
@@ -110,9 +112,9 @@ def vote_by_position(
     # A trial votes once in each of three nested ranges, so nearer trials have more weight.
     radii = [np.maximum(share * radius[test], _MIN_RADIUS_TRIALS) for share in (1, 2 / 3, 1 / 3)]
     weights = [1, 1, 1]
-    # Cancel the three votes of a trial at exactly the same position. Labs often repeat one sequence
-    # of classes in every EEG run, so that trial would reveal the class. That is harmless, because a
-    # decoder cannot read a trial's exact position from the EEG.
+    # Labs often repeat one sequence of classes in every EEG run, so a trial at exactly the same
+    # position would reveal the class. A decoder cannot exploit that, because EEG does not show the
+    # exact position. So cancel that trial's three votes, to avoid a false alarm.
     radii.append(np.full(len(test), _SAME_POSITION_RADIUS_TRIALS))
     weights.append(-3)
     ranges = [
@@ -135,32 +137,37 @@ def _make_vote_function(
 ) -> VoteFunction:
     """Return a function that measures how common a class is near each test trial in time.
 
-    The function receives 1 for each training trial of the class, and 0 for the others. It returns a
-    vote for each test trial: the class's weighted share of the nearby training trials, minus its
-    share of all training trials. If no training trial is nearby, the vote is zero.
+    For example, a class has 3 of the 4 training trials near a test trial, but only half of all
+    training trials. Its vote for that test trial is 0.75 - 0.5. With no trial nearby, it is zero.
+
+    The returned function receives a 0/1 mask of the class's training trials, as (training trial,
+    shuffle of the labels). It returns the votes, as (test trial, shuffle).
 
     Args:
         train_order: The indices that sort the training trials by time.
-        ranges: The training trials that are nearby. Each item has, for every test trial, a start
-            and a stop index into the sorted training trials. With several nested ranges, the
-            nearest trials are inside all of them, and so count most.
-        weights: For each item of `ranges`, the weight of a trial inside it.
+        ranges: Each item is one definition of "nearby". For test trial i, the nearby trials are
+            `train_order[item.start[i] : item.stop[i]]`.
+        weights: A weight for each item of `ranges`. A training trial counts with the sum of the
+            weights of the ranges that contain it.
     """
     n_train = len(train_order)
     starts = np.array([nearby.start for nearby in ranges])  # (range, test trial)
     stops = np.array([nearby.stop for nearby in ranges])
     total_weight = (weights @ (stops - starts))[:, None]
     if n_train <= _MAX_TRIALS_FOR_MATRIX:
-        sorted_index = np.argsort(train_order)
-        is_inside = (starts[..., None] <= sorted_index) & (sorted_index < stops[..., None])
-        # Summing over the ranges gives a weight for each pair of (test trial, training trial).
-        pair_weights = np.tensordot(weights, is_inside, axes=1)
+        rank_in_time = np.argsort(train_order)  # This is 0 for the earliest training trial.
+        # This mask is (range, test trial, training trial).
+        is_inside = (starts[..., None] <= rank_in_time) & (rank_in_time < stops[..., None])
+        pair_weights = np.tensordot(weights, is_inside, axes=1)  # (test trial, training trial)
+        # Multiplying this matrix by the class's mask gives the nearby share minus the overall one.
         matrix = (pair_weights - total_weight / n_train) / np.maximum(total_weight, 1)
         return partial(np.matmul, matrix.astype(np.float32))
 
     def vote_by_running_sums(in_class: np.ndarray) -> np.ndarray:
         """Compute the same votes as the matrix would, in memory that grows only linearly."""
-        running_count = np.zeros((n_train + 1, in_class.shape[1]), np.float32)
+        n_shuffles = in_class.shape[1]
+        # Row i counts the class's trials among the i earliest training trials.
+        running_count = np.zeros((n_train + 1, n_shuffles), np.float32)
         np.cumsum(in_class[train_order], axis=0, out=running_count[1:])
         class_weight = sum(
             weight * (running_count[stop] - running_count[start])

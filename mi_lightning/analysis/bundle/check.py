@@ -43,7 +43,9 @@ class RunComparison:
 
 
 def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], list[str]]:
-    """Compare each new run with the author's run in the bundle that it should reproduce.
+    """Compare each new run with the original run that it should reproduce.
+
+    Another person (the author) shared the original runs in a zip file, called a bundle.
 
     Args:
         runs: Finished runs. Each is matched to an author's run by the name of its folder. If no
@@ -78,8 +80,8 @@ def _find_original(run: Run, originals: list[Run]) -> Run:
     matches = by_folder or by_name or originals
     if len(matches) != 1:
         raise UserError(
-            f"Cannot tell which of the author's runs your run '{run.run_dir.name}' repeats. Give "
-            "your run's folder the name of the one that it repeats: "
+            f"Cannot tell which of the author's runs your run '{run.run_dir.name}' repeats. Rename "
+            "your run's folder to match the author's run. The author's folders are: "
             f"{format_list(original.run_dir.name for original in originals)}."
         )
     if matches[0].run_dir.samefile(run.run_dir):
@@ -114,10 +116,11 @@ def _is_only_a_location(key: str, original: Run) -> bool:
     """Return whether a setting, such as `data.path`, is expected to differ on another machine.
 
     A folder of pretrained weights is expected to differ. The name of a model on a hub is not.
-    `original` is a run that someone shared, with their private paths replaced by files/NAME.
+    `original` is a run that someone shared.
     """
     if is_weights_key(key):
         source = flatten(original.about["config"]).get(key, "")
+        # Sharing turned a private folder into files/NAME, but left a hub's name unchanged.
         return source.startswith(f"{PLACEHOLDER_FOLDER}/")
     return key.startswith(LOCATION_KEYS)
 

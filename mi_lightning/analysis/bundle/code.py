@@ -72,8 +72,8 @@ def find_code(run: Run, classes: list[str], search_strings: list[str]) -> RunCod
     unrecorded = sorted(user_files.keys() - recorded_hashes.keys())
     if unrecorded:
         notes.append(
-            f"The run's run.json has no record of the module {format_list(unrecorded)}, so it is "
-            "not known which version of that code the run used. The bundle contains the current "
+            f"It is not known which version of the module {format_list(unrecorded)} was used for "
+            "training, because run.json has no record of it. The bundle contains the current "
             "version. Check that you have not edited this code since the run."
         )
     compiled = sorted(name for name, file in user_files.items() if file.suffix != ".py")

@@ -19,7 +19,7 @@ _URL_LOGIN = re.compile(r"""(?<=://)[^\s/"']*:[^\s"']*@|(?<=://)[^\s/"']+@""")
 _URL_SECRET = re.compile(rf"""(?i)([?&](?:{_SECRET_NAME}|key|sig|signature)=)[^&\s"']+""")
 # This matches a string that is entirely an absolute path, on Unix or Windows. It may have spaces.
 _WHOLE_PATH = re.compile(r"(?:/|~\w*/|[A-Za-z]:[\\/]|\\\\)[^\n]+")
-_FILE_URL = re.compile(r"""(file:(?://)?|sqlite:///)((?:/|[A-Za-z]:)[^\s"']+)""")
+_FILE_URL = re.compile(r"""(?P<scheme>file:(?://)?|sqlite:///)(?P<path>(?:/|[A-Za-z]:)[^\s"']+)""")
 _PATH_PART = r"""[^\s/\\"'`,;:()\[\]{}<>|]+"""
 # This matches an absolute path among other words. It must have at least two parts and no spaces.
 _PATH_IN_TEXT = re.compile(
@@ -105,7 +105,9 @@ class Cleaner:
 
     def clean_text(self, text: str) -> str:
         """Remove paths and secrets from a text, such as a note, that also contains other words."""
-        for secret in self.secrets:  # `train -m` puts `key=value` into the names of its runs.
+        # A run's name can contain a setting, as in "db.password=abc". The "=" is matched too, so
+        # that a short secret does not change unrelated words.
+        for secret in self.secrets:
             text = text.replace(f"={secret}", f"={REMOVED}")
         return _PATH_IN_TEXT.sub(
             lambda match: self.replacement_for(match[0]), self._clean_known_paths_and_urls(text)
@@ -120,7 +122,8 @@ class Cleaner:
         def replace(match: re.Match[str]) -> str:
             """Return the replacement if the match is a path of the author's. Keep other text."""
             path = match[0]
-            top_folder = Path(*Path(path).parts[:2])
+            top_folder = Path(*Path(path).parts[:2])  # For /data/ann/eeg, this is /data.
+            # If that folder exists on this machine, the text is probably a real path.
             is_local = top_folder.exists() and not path.startswith(_SYSTEM_FOLDERS)
             return self.replacement_for(path) if is_local or _PERSONAL_PATH.match(path) else path
 
@@ -139,7 +142,10 @@ class Cleaner:
             if n_parts > 2 and path in text:
                 # Match only whole names, so that /home/al does not match /home/alice.
                 whole_path = rf"(?<![\w.]){re.escape(path)}(?![\w-])"
+                # Unlike `re.sub`, this does not treat a backslash in the replacement specially.
                 text_around_path = re.split(whole_path, text)
                 text = self.replacements[path].join(text_around_path)
-        text = _FILE_URL.sub(lambda match: match[1] + self.replacement_for(match[2]), text)
-        return _URL_SECRET.sub(rf"\1{REMOVED}", _URL_LOGIN.sub("", text))
+        # sqlite:////home/ann/runs.db becomes sqlite:///files/runs.db.
+        text = _FILE_URL.sub(lambda url: url["scheme"] + self.replacement_for(url["path"]), text)
+        text = _URL_LOGIN.sub("", text)  # https://ann:abc@host becomes https://host.
+        return _URL_SECRET.sub(rf"\1{REMOVED}", text)  # ?token=abc becomes ?token=REMOVED.

@@ -31,17 +31,18 @@ The author used Python {python} and mi-lightning {release}. Install these versio
 
 ## Run
 
-To check your data before you train, give a run's config and `data.path` to
-`mi-lightning inspect --json`. That command prints a `digest`, which is a checksum of the data. The
-digest must equal the one that is listed for the run below.
+Before you train, check your data with `mi-lightning inspect CONFIG data.path=DATA --json`.
+CONFIG is the config.yaml in the run's command below, and DATA is your copy of the recordings. The
+command prints a `digest`, which is a checksum of the data. It must equal the run's digest below.
 
 {runs}
 ## Compare your results with the author's
 
     mi-lightning bundle {rerun} --check .
 
-This says for each run whether the data, the settings and the predictions are the same. Another
-processor, GPU or library version changes round-off, which can change a network's predictions.
+The commands above save your runs in `{rerun}/`. This command says for each of them whether the
+data, the settings and the predictions are the same as the author's. Another processor, GPU or
+library version changes round-off, which can change a network's predictions.
 The author's results are in `{original}/`. For each run, `run.json` lists the software versions, and
 `summary.json` lists the scores.
 """

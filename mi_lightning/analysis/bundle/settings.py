@@ -32,8 +32,8 @@ def make_shareable(stored: Settings, cleaner: Cleaner) -> Settings:
     config.pop("run_dir", None)
     config["tracking"] = Tracking().model_dump()
     launcher = config["launcher"]
-    # The number of threads affects all results. The number of workers can affect only a
-    # hyperparameter search.
+    # Of the settings for the machine, keep only those that can change the results. The number of
+    # threads always can. The number of workers can only in a hyperparameter search.
     workers = launcher["workers"] if config.get("sweep") and launcher["name"] == "local" else None
     local = {"name": "local", "workers": workers, "threads": launcher["threads"], "gpus": None}
     config["launcher"] = local
@@ -48,7 +48,7 @@ def make_shareable(stored: Settings, cleaner: Cleaner) -> Settings:
         data["path"] = None if data["source"] == "moabb" else replacement
     if (config.get("pretrain") or {}).get("path"):
         # Training starts from this saved decoder, which goes into the zip file's folder start/.
-        # The cleaning below then replaces the author's path by that one.
+        # The cleaning below then replaces the author's path by start/NAME.
         cleaner.remember_path(config["pretrain"]["path"], folder="start")
 
     # The data section is not cleaned as a whole, because a marker or an HDF5 variable such as
@@ -82,8 +82,9 @@ def find_searched_choices(config: Settings) -> tuple[list[str], dict[str, Settin
     files: dict[str, Settings] = {}
     for group, text in pending:  # The list grows when a file names further choices.
         strings.append(text)
-        may_be_users_choice = group in groups() and text not in builtin_choices(group)
-        file = choices(group).get(text) if may_be_users_choice else None
+        if group not in groups() or text in builtin_choices(group):
+            continue  # The user cannot have defined this string in a file.
+        file = choices(group).get(text)  # For "my_net", this is conf/model/my_net.yaml.
         if isinstance(file, Path) and file.as_posix() not in files:
             values = files[file.as_posix()] = read_yaml(file)
             pending += [(group, inner_text) for inner_text in _strings_in(values)]

@@ -50,7 +50,8 @@ class Bundle:
 
     def add(self, run: Run) -> None:
         """Add a finished run's settings, code and results."""
-        stored = run.about["config"]  # The user may have edited config.yaml.
+        # Take the settings from run.json. The user may have edited config.yaml since the run.
+        stored = run.about["config"]
         config = settings.make_shareable(stored, self.cleaner)
         # The run's folder is a private path too, and may occur in its name or its result files.
         self.cleaner.remember_path(str(run.run_dir))
@@ -58,14 +59,15 @@ class Bundle:
         # `mi-lightning sweep` would mistake a path that contains `=` for a KEY=VALUE setting.
         folder = slug(f"{len(self.runs) + 1}_{name}").replace("=", "-")
         self._add_results(run, config, f"{ORIGINAL}/{folder}")
-        notes = self._add_code(run) + self._add_starting_decoder(run, config)
+        notes = self._add_code(run)
+        notes += self._add_starting_decoder(run, config)  # Only if training began from a saved one.
         notes += self._notes_on_pretrained_weights(stored)
         changed = settings.changed_keys(stored, config)
         if changed:
             notes.append(
                 f"A path or a password was removed from these settings: {format_list(changed)}. "
-                "In the run's config.yaml, a path now starts with files/, and a password reads "
-                f"{REMOVED}. If the run needs such a value, write your own there."
+                "The bundle's config.yaml has a placeholder instead: files/NAME for a path, or "
+                f"{REMOVED} for a password. Whoever repeats the run must fill in any that it needs."
             )
         data_path = config["data"].get("path")
         command = ["mi-lightning", run.about["command"], f"{ORIGINAL}/{folder}/config.yaml"]
@@ -162,16 +164,17 @@ class Bundle:
     def _add_code(self, run: Run) -> list[str]:
         """Add the user's Python modules to the bundle, and return notes for its reader.
 
-        The files in conf/ that a hyperparameter search chooses among are added too.
+        A hyperparameter search may try the user's config files in conf/. Those are added too.
         """
         stored_config = run.about["config"]  # This is the dict of settings in the run's run.json.
-        config: Config = assemble([make_settings_source(stored_config)])
+        config: Config = assemble([make_settings_source(stored_config)])  # Parse that dict.
         # A search may try further classes and config files of the user's, which are needed too.
         search_space_strings, conf_files = settings.find_searched_choices(stored_config)
         code = find_code(run, config.all_classes, search_space_strings)
         notes = list(code.notes)
         self.packages |= code.packages
         models = members(config.model)  # These are an ensemble's members, or the single model.
+        # `ESTIMATORS` is the list of known scikit-learn models, as opposed to neural networks.
         uses_scikit_learn = any(registry_of(model) is ESTIMATORS for model in models)
         if uses_scikit_learn:
             self.packages.add("skops")  # This library saves scikit-learn models.
@@ -210,15 +213,15 @@ class Bundle:
             is_private_path = destination != source
             if is_private_path or Path(source).is_dir():
                 notes.append(
-                    "This run needs pretrained weights, which are not in this bundle. Ask the "
-                    "person who made the bundle for them, and put the folder of weights at "
-                    f"{destination} before you train."
+                    "The pretrained weights are not in this bundle, so they must be shared "
+                    "separately. Whoever repeats the run must put the folder of weights at "
+                    f"{destination} before training."
                 )
             else:
                 notes.append(
-                    f"This run needs the pretrained weights {source}, which are not in this "
-                    "bundle. Training downloads the weights from a model hub. They may have "
-                    "changed since the author used them."
+                    f"The pretrained weights {source} are not in this bundle. Training downloads "
+                    "the weights from a model hub, where they may have changed since the original "
+                    "run."
                 )
         return notes
 
