@@ -85,10 +85,10 @@ class ChunkedAttention(torch.autograd.Function):
             for chunk, weights in zip(ctx.chunks, chunk_weights, strict=True):
                 kept = mask[chunk].to(q.dtype).mul_(weights)
                 torch.bmm(grad_output[chunk], kept, out=grad_v[chunk])
-                # The derivative of softmax is P - weights * (the sum of each row of P), where
-                # P = grad_weights * weights = (grad_output.T @ v) * mask * weights. The last two
-                # factors are `kept`. The first line computes P, and the second subtracts in place.
+                # Go back through the product with `v` and the dropout, and multiply by `weights`.
+                # Call the result P. Multiplying by `kept` applies both the mask and the weights.
                 grad_scores = (grad_output[chunk].mT @ v[chunk]).mul_(kept)
+                # The gradient of softmax's input is then P - weights * (the sum of each row of P).
                 grad_scores.addcmul_(weights, grad_scores.sum(2, keepdim=True), value=-1)
                 torch.bmm(k[chunk], grad_scores.mT, out=grad_q[chunk])
                 torch.bmm(q[chunk], grad_scores, out=grad_k[chunk])

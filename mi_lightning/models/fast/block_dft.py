@@ -72,12 +72,13 @@ def block_dft_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tenso
     signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + n_extra_zeros)
     blocks = _OverlappingBlocks.apply(signals, block_length, hop)
 
-    # 2. Take the DFT, which turns a block into half as many complex numbers (frequency bins). The
-    # spectra are (bin, 2 x input map, batch x block), with real parts before imaginary ones.
+    # 2. Take the DFT. Its frequencies lie halfway between the usual ones, so there are exactly
+    # `block_length / 2` bins. Each bin gets a matrix with a column for each block of the batch. Its
+    # rows are the real parts of all input maps, and then their imaginary parts.
     n_bins = block_length // 2
     spectra = (block_dft @ blocks.view(-1, block_length).T).view(n_bins, 2 * n_inputs, -1)
 
-    # 3. Apply the kernels in each bin. The result is (bin, 2 x output map, batch x block).
+    # 3. Apply the kernels in each bin. The rows are now those of the output maps.
     output_spectra = _kernel_responses(weight, kernel_dft, n_bins) @ spectra
 
     # 4. Transform back, and put each signal's blocks end to end.
@@ -96,14 +97,16 @@ def _kernel_responses(weight: Tensor, kernel_dft: Tensor, n_bins: int) -> Tensor
 
     Args:
         weight: The kernels, (output channel, input channel, time).
-        kernel_dft: The matrix that turns a kernel into its four numbers a, -b, b, a for each bin.
+        kernel_dft: Multiplying a kernel by this matrix gives four numbers for each bin: the
+            kernel's entries in A, -B, B and A.
         n_bins: The number of frequency bins.
     """
     n_outputs, n_inputs, _ = weight.shape
-    # The two axes of length 2 are the row and the column in [[A, -B], [B, A]].
-    quarters = (kernel_dft @ weight.flatten(0, 1).T).view(n_bins, 2, 2, n_outputs, n_inputs)
-    # The axes become (bin, row, output, column, input), and are then merged in pairs.
-    return quarters.transpose(2, 3).reshape(n_bins, 2 * n_outputs, 2 * n_inputs)
+    entries = kernel_dft @ weight.flatten(0, 1).T  # It has a column for each kernel.
+    # For each bin, `grid[bin]` is [[A, -B], [B, A]], as a 2 by 2 grid of separate matrices.
+    grid = entries.view(n_bins, 2, 2, n_outputs, n_inputs)
+    # Join the four matrices into one.
+    return grid.transpose(2, 3).reshape(n_bins, 2 * n_outputs, 2 * n_inputs)
 
 
 def _block_length(n_taps: int) -> int:
@@ -149,24 +152,32 @@ class _OverlappingBlocks(torch.autograd.Function):
 def _dft_matrices(n: int, n_taps: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """Return the three real matrices that convolve a block of `n` samples by using the DFT.
 
+    This DFT uses waves with 0.5, 1.5, 2.5... cycles in `n` samples. So it has no DC or Nyquist bin,
+    and each of its n / 2 frequency bins has both a real and an imaginary part.
+
     Returns:
         The DFT of a block (n, n), the DFT of a kernel (2n, n_taps), and the inverse DFT
         (n, n - n_taps + 1). The inverse gives only the outputs for which the whole kernel lies
         inside the block.
     """
-    cos, sin = _basis_waves(n)  # Each is (frequency bin, sample), with n / 2 bins.
+    cos, sin = _basis_waves(n)  # Each is (frequency bin, sample).
 
     # Each bin has two rows, which give the real and the imaginary part of a block's spectrum.
     block_dft = _interleave_rows(cos, -sin)
 
-    # A kernel's response is a + bi, with a = cos @ kernel and b = sin @ kernel. (This is the
-    # conjugate of its DFT, because torch's convolution does not reverse the kernel.) Each bin has
-    # four rows, which give a, -b, b and a: the factors that a complex multiplication needs.
+    # In one bin, filtering multiplies the block's spectrum by a complex number a + bi, where
+    # a = cos @ kernel and b = sin @ kernel. (The sine has no minus sign, because torch's
+    # convolution does not reverse the kernel.) In real numbers, that multiplication is:
+    #
+    #     | new real part      |   | a  -b |   | real part      |
+    #     | new imaginary part | = | b   a | @ | imaginary part |
+    #
+    # So each bin has four rows, one for each entry of this 2 by 2 matrix.
     cos, sin = cos[:, :n_taps], sin[:, :n_taps]
     kernel_dft = _interleave_rows(cos, -sin, sin, cos)
 
-    # block_dft.T @ block_dft is n / 2 times the identity. So `spectrum @ block_dft * (2 / n)` gives
-    # the block back.
+    # The waves are orthogonal, and the squares of each sum to n / 2. So the inverse needs no new
+    # matrix: `spectrum @ block_dft * (2 / n)` gives the block back.
     n_valid_outputs = n - n_taps + 1
     inverse_dft = block_dft[:, :n_valid_outputs] * (2 / n)
     return block_dft.to(dtype), kernel_dft.to(dtype), inverse_dft.to(dtype)
@@ -175,12 +186,13 @@ def _dft_matrices(n: int, n_taps: int, dtype: torch.dtype) -> tuple[Tensor, Tens
 def _basis_waves(n: int) -> tuple[Tensor, Tensor]:
     """Return the cosines and the sines (frequency bin, sample) of a DFT of `n` samples.
 
-    The waves have 0.5, 1.5, 2.5... cycles per block, in place of the usual 0, 1, 2... The usual
-    first and last bin have no imaginary part, and would need special code. Here all n / 2 bins are
-    alike. The convolution's result is the same wherever the whole kernel lies inside the block.
+    The waves have 0.5, 1.5, 2.5... cycles in those `n` samples, in place of the usual 0, 1, 2...
+    The usual first and last bin have no imaginary part, and would need special code. Here all n / 2
+    bins are alike. A convolution by this DFT gives the same outputs as one by the usual DFT, except
+    where the kernel reaches beyond the `n` samples.
     """
-    cycles_per_block = torch.arange(n // 2, dtype=torch.float64) + 0.5
-    angles = 2 * math.pi / n * cycles_per_block[:, None] * torch.arange(n)
+    n_cycles = torch.arange(n // 2, dtype=torch.float64) + 0.5
+    angles = 2 * math.pi / n * n_cycles[:, None] * torch.arange(n)
     return angles.cos(), angles.sin()
 
 

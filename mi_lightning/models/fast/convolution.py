@@ -106,11 +106,12 @@ def _depthwise_conv(x: Tensor, weight: Tensor, padding: tuple[int, int]) -> Tens
     padded_length = time + sum(padding)
     zeros_to_fill_last_block = _round_up(padded_length, block_length) - padded_length
     signals = zero_pad(x.transpose(0, 1), padding[0], padding[1] + zeros_to_fill_last_block)
-    band = _band_matrices(weight[:, 0], block_length)
+    band = _band_matrices(weight[:, 0], block_length)  # (map, 2 * block_length, block_length)
     for_same_block, for_next_block = band.chunk(2, dim=1)  # the upper and lower half of the rows
     # The blocks of all trials form one long sequence. So a trial's last outputs are wrong, because
     # they read samples of the next trial. They lie beyond `output_length`, and are dropped below.
-    blocks = signals.reshape(n_maps, -1, block_length)
+    blocks = signals.reshape(n_maps, -1, block_length)  # (map, block, sample)
+    # For each map, y[i] = blocks[i] @ for_same_block + blocks[i + 1] @ for_next_block.
     y = _BandedProduct.apply(blocks, for_same_block, for_next_block)
     output_length = padded_length - n_taps + 1
     return y.view(n_maps, batch, -1)[:, :, :output_length].transpose(0, 1)

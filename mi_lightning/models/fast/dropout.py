@@ -27,23 +27,33 @@ def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
     if rate == 0:
         return torch.ones(shape, dtype=torch.int8), 1.0
     count = math.prod(shape)
-    bits = _bits_per_element(rate)
-    # Random numbers are slow to make. So a few 64-bit numbers are drawn, and cut into small ones.
-    random_int64 = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
-    draws = random_int64.view(torch.int16 if bits == 16 else torch.int8)
-    if bits < 8:
-        # A draw needs only `bits` random bits, which must be at the top of its byte. So each byte
-        # is used several times, shifted left. With 2 bits, the byte AABBCCDD gives four draws:
-        # AABBCCDD, BBCCDD00, CCDD0000 and DD000000.
-        draws = (draws * _left_shift_factors(bits)).view(-1)  # The product is (shift, byte).
+    draws = _draw_small_integers(count, bits=_bits_per_element(rate))
 
-    # A draw is one of `n_values` equally likely signed integers. The lowest ones mean "drop".
+    # Each element has a random integer, and is dropped if that lies in the lowest part of the
+    # integers' range. For example, int8 runs from -128 to 127, so a rate of 1/4 drops -128 to -65.
     n_values = 256**draws.itemsize
     n_dropped = min(round(rate * n_values), n_values - 1)
     lowest_value = -n_values // 2
     lowest_kept = lowest_value + n_dropped
     mask = draws[:count].ge_(lowest_kept).view(shape)
     return mask, n_values / (n_values - n_dropped)
+
+
+def _draw_small_integers(count: int, bits: int) -> Tensor:
+    """Return at least `count` random signed integers, and use only `bits` random bits for each.
+
+    The type is int16 if `bits` is 16, and int8 otherwise. The highest `bits` bits of each integer
+    are independent of those of the other integers. So 2 bits are enough to choose, at random, in
+    which quarter of its range an integer lies.
+    """
+    # Random numbers are slow to make. So a few 64-bit numbers are drawn, and cut into small ones.
+    random_int64 = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
+    integers = random_int64.view(torch.int16 if bits == 16 else torch.int8)
+    if bits >= 8:
+        return integers
+    # Each byte is used several times, shifted left. With 2 bits, the byte AABBCCDD gives the four
+    # integers AABBCCDD, BBCCDD00, CCDD0000 and DD000000, whose highest bits are AA, BB, CC and DD.
+    return (integers * _left_shift_factors(bits)).view(-1)
 
 
 def _bits_per_element(rate: float) -> int:

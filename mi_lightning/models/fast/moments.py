@@ -50,14 +50,15 @@ def filtered_moments(
     windows_per_signal = signals.shape[1] + sum(padding) - n_taps + 1
     count = len(signals) * windows_per_signal
 
-    averages = _window_sums(signals, spectrum, n_taps, padding) / count
+    # Column 0 of `averages` is the mean window. The other columns have G[i, i + lag] at [i, lag].
+    averages = _window_sums(signals, spectrum, n_taps, padding) / count  # (tap, 1 + lag)
     mean_window, products_by_lag = averages.split([1, n_taps], 1)
-    # products_by_lag[i, lag] is G[i, i + lag], so the upper triangle of G is these rows, shifted.
-    upper = _shift_rows_right(products_by_lag)
+    upper_triangle = _shift_rows_right(products_by_lag)  # G, with zeros below its diagonal
 
     mean = filters @ mean_window[:, 0]
-    # G is symmetric, so counting each entry above the diagonal twice gives w @ G @ w.
-    mean_square = (filters @ (upper + upper.triu(1)) * filters).sum(1)
+    # G is symmetric, so the entries above the diagonal can count twice, in place of those below.
+    folded_g = upper_triangle + upper_triangle.triu(1)
+    mean_square = (filters @ folded_g * filters).sum(1)  # w @ G @ w, for each kernel w
     variance = (mean_square - mean.square()).clamp_min(0)
     return mean, variance, count
 
@@ -68,7 +69,8 @@ def _shift_rows_right(square: Tensor) -> Tensor:
     For example, [[a, b], [c, d]] becomes [[a, b], [0, c]].
     """
     size = len(square)
-    # With a row stride of size - 1, each row starts one value earlier than it normally would.
+    # The flat values (a b c d) are read as the overlapping rows [a, b] and [b, c]. `triu` then
+    # clears the values that came from an earlier row.
     return square.contiguous().as_strided((size, size), (size - 1, 1)).triu()
 
 
@@ -82,82 +84,106 @@ def _shift_rows_left(matrix: Tensor) -> Tensor:
     return F.pad(matrix.flatten(), (0, n_rows)).view(n_rows, n_columns + 1)[:, :n_rows]
 
 
-def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, int]) -> Tensor:
-    """Slide a window of `k` samples over the padded signals, and return sums over all windows.
+def _window_sums(
+    signals: Tensor, spectrum: Tensor, window_length: int, padding: tuple[int, int]
+) -> Tensor:
+    """Slide a window over the padded signals, and sum what each position in the window holds.
 
-    For example, with k = 3 the signal (a b c d e) has three windows:
+    The sums give the mean and variance of a filter's output. For example, a window of 3 samples
+    slides over the signal (a b c d e f):
 
-        window[0]  window[1]  window[2]
-            a          b          c
-            b          c          d
-            c          d          e
+                       position 0  position 1  position 2
+        first window       a           b           c
+        second window      b           c           d
+        third window       c           d           e
+        fourth window      d           e           f
 
-    So `window[i]` sums to the whole signal, minus its first i samples and its last k - 1 - i
-    samples. The same holds for the products of each sample with later samples.
+    Position 0 sums to a + b + c + d. Each position holds the whole signal, except for a few samples
+    at the ends. So it is fastest to sum the whole signal once, and to subtract those samples.
 
     `signals` is (signal, time), and `spectrum` is their real FFT.
 
     Returns:
-        A tensor (k, 1 + k). In row i, column 0 is the sum of `window[i]`, and column 1 + lag is the
-        sum of `window[i]` times the value that comes `lag` samples later.
+        A tensor (window_length, 1 + window_length), with a row for each position. Column 0 sums the
+        samples `x[t]` at that position, and column 1 + lag sums their products `x[t] * x[t + lag]`.
     """
     zeros_before, zeros_after = padding
-    power = torch.view_as_real(spectrum).flatten(0, -3).square().sum(0).sum(1)  # (frequency,)
+    parts = torch.view_as_real(spectrum).flatten(0, -3)  # (signal, frequency, real and imaginary)
+    power = parts.square().sum(0).sum(1)  # the power at each frequency, summed over the signals
     total = signals.sum()
-    autocorrelation = torch.fft.irfft(power)[:k]  # the sum of x[t] * x[t + lag], for each lag
-    whole_signal = torch.cat([total[None], autocorrelation])  # (1 + k,)
-    first_samples = _sums_at_start(signals, zeros_before, k)
-    last_samples = _sums_at_end(signals, zeros_after, k)
-    return whole_signal - first_samples - last_samples
+    # The inverse FFT of the power is the sum of x[t] * x[t + lag] over all t, for each lag.
+    autocorrelation = torch.fft.irfft(power)[:window_length]
+    whole_signal = torch.cat([total[None], autocorrelation])
+    missed_at_start = _sums_missed_at_start(signals, zeros_before, window_length)
+    missed_at_end = _sums_missed_at_end(signals, zeros_after, window_length)
+    return whole_signal - missed_at_start - missed_at_end
 
 
-def _sums_at_start(signals: Tensor, zeros_before: int, k: int) -> Tensor:
-    """Return a tensor (k, 1 + k) whose row i has sums over the padded signals' first i samples.
+def _sums_missed_at_start(signals: Tensor, zeros_before: int, window_length: int) -> Tensor:
+    """For each position in a sliding window, sum the first samples, which it never holds.
 
-    Column 0 sums the samples `x[t]`, and column 1 + lag sums the products `x[t] * x[t + lag]`.
-    `signals` is (signal, time), and does not include the `zeros_before` zeros of padding.
+    The caller subtracts these from the sums over whole signals. For example, a window of 3 samples
+    starts on (a b c). Position 0 misses nothing, position 1 misses a, and position 2 misses a + b.
+
+    `signals` is (signal, time). The window also covers `zeros_before` zeros before each signal.
+
+    Returns:
+        A tensor (window_length, 1 + window_length), with a row for each position. Column 0 sums the
+        missed samples `x[t]`, and column 1 + lag sums their products `x[t] * x[t + lag]`.
     """
-    # With t and lag both below k, only the first 2k samples of a padded signal are needed.
-    head = signals[:, : 2 * k - zeros_before]
-    by_sample = _sums_by_sample(head, zeros_before, k)  # Row t has the terms of sample t.
+    # Both t and lag are below `window_length`, so two windows' worth of samples is enough.
+    head = signals[:, : 2 * window_length - zeros_before]
+    by_sample = _sum_over_signals(head, zeros_before, window_length)  # Row t is for sample t.
     return by_sample.cumsum(0) - by_sample  # Row i is the sum of the rows before row i.
 
 
-def _sums_at_end(signals: Tensor, zeros_after: int, k: int) -> Tensor:
-    """Return a tensor (k, 1 + k) whose row i has sums over the last k - 1 - i padded samples.
+def _sums_missed_at_end(signals: Tensor, zeros_after: int, window_length: int) -> Tensor:
+    """For each position in a sliding window, sum the last samples, which it never holds.
 
-    Column 0 sums the samples `x[t]`, and column 1 + lag sums the products `x[t] * x[t + lag]`.
-    `signals` is (signal, time), and does not include the `zeros_after` zeros of padding.
+    The caller subtracts these from the sums over whole signals. For example, a window of 3 samples
+    stops on (d e f). Position 0 misses e + f, position 1 misses f, and position 2 misses nothing.
+
+    `signals` is (signal, time). The window also covers `zeros_after` zeros after each signal.
+
+    Returns:
+        A tensor (window_length, 1 + window_length), with a row for each position. Column 0 sums the
+        missed samples `x[t]`, and column 1 + lag sums their products `x[t] * x[t + lag]`.
     """
-    # A padded signal's last k - 1 samples are this tail, and then the zeros.
-    tail_length = k - 1 - zeros_after
+    # Position 0 misses the most: `window_length - 1` samples, which are this tail and the zeros.
+    tail_length = window_length - 1 - zeros_after
     tail = signals[:, max(0, signals.shape[1] - tail_length) :]
     zeros_before_tail = tail_length - tail.shape[1]  # This is 0 unless the signal is very short.
-    by_sample = _sums_by_sample(tail, zeros_before_tail, k)  # Row t has the terms of sample t.
+    by_sample = _sum_over_signals(tail, zeros_before_tail, window_length)  # Row t is for sample t.
     return by_sample.flip(0).cumsum(0).flip(0)  # Row i is the sum of the rows from row i on.
 
 
-def _sums_by_sample(pieces: Tensor, n_zeros: int, k: int) -> Tensor:
-    """For each of the first `k` samples, sum its value and its lagged products over all signals.
+def _sum_over_signals(pieces: Tensor, zeros_before: int, window_length: int) -> Tensor:
+    """Sum `x[t]` and `x[t] * x[t + lag]` over all signals `x`, separately for each t and lag.
+
+    A filter's mean output is built from such sums of samples, and its variance from the products.
 
     Args:
         pieces: A short piece of every signal, (signal, sample).
-        n_zeros: Each piece is treated as if it had this many zeros before it, and enough zeros
-            after it to be 2k samples long. Below, `x` is such a padded piece.
-        k: The number of samples, and also of lags.
+        zeros_before: `x` is a piece with this many zeros before it, and with only zeros after it.
+        window_length: Both t and lag run from 0 to `window_length - 1`.
 
     Returns:
-        A tensor (k, 1 + k). In row i, column 0 is the sum of `x[i]`, and column 1 + lag is the sum
-        of `x[i] * x[i + lag]`.
+        A tensor (window_length, 1 + window_length). Row t has the sum of `x[t]` in column 0, and
+        the sum of `x[t] * x[t + lag]` in column 1 + lag.
     """
-    # Padding every signal would be slow. So the sums are computed without the zeros, and the
-    # zeros' rows and columns are then added to the result.
-    first_samples = pieces[:, : k - n_zeros]  # the part of x[:k] that is not padding
-    n_rows_after = k - n_zeros - first_samples.shape[1]
-    n_columns_after = 2 * k - n_zeros - pieces.shape[1]
-    left_and_right, above_and_below = (n_zeros, n_columns_after), (n_zeros, n_rows_after)
-    # products[i, j] is the sum of x[i] * x[j], and the shape is (k, 2k).
-    products = F.pad(first_samples.T @ pieces, (*left_and_right, *above_and_below))
-    products_by_lag = _shift_rows_left(products)  # [i, lag] is products[i, i + lag]
-    sample_sums = F.pad(first_samples.sum(0), above_and_below)
+    # The goal is this table, in which entry [t, u] is the sum of x[t] * x[u]. Adding the zeros to
+    # every signal would be slow, so only the middle is computed, and zeros are put around it:
+    #
+    #     0  0       0
+    #     0  middle  0
+    #     0  0       0
+    n_rows, n_columns = window_length, 2 * window_length  # There are columns for every t + lag.
+    samples_of_rows = pieces[:, : n_rows - zeros_before]
+    middle = samples_of_rows.T @ pieces
+    zeros_below = n_rows - zeros_before - middle.shape[0]
+    zeros_right = n_columns - zeros_before - middle.shape[1]
+    table = F.pad(middle, (zeros_before, zeros_right, zeros_before, zeros_below))
+
+    products_by_lag = _shift_rows_left(table)  # Its entry [t, lag] is table[t, t + lag].
+    sample_sums = F.pad(samples_of_rows.sum(0), (zeros_before, zeros_below))
     return torch.cat([sample_sums[:, None], products_by_lag], 1)

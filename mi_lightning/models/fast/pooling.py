@@ -55,13 +55,12 @@ def norm_and_mean_pool(
     """
     # Every window consists of whole blocks of this length, so overlapping windows share the work.
     block = math.gcd(size, stride)
-    x = x.transpose(0, 1)
+    x = x.transpose(0, 1)  # The faster batch norm below needs the feature maps on the first axis.
     with without_autocast(x):
         if activation == "elu_before_norm":
             x = _Elu.apply(x)
-        # For speed, the ELU in `_ActivatedBlockMeans` computes exp(z) as 2 ** (z * log2(e)), and
-        # expects its input to include the factor log2(e). Letting the batch norm apply that
-        # factor saves a pass over the data.
+        # For "elu", `_ActivatedBlockMeans` expects its input multiplied by log2(e), which lets it
+        # use a faster exponential. The batch norm multiplies anyway, so it applies that factor too.
         y = _batch_norm(x, norm, scale=_LOG2_E if activation == "elu" else 1)
         block_means = _ActivatedBlockMeans.apply(y, activation, block).transpose(0, 1)
     if size == stride:
@@ -129,9 +128,8 @@ class _ActivatedBlockMeans(torch.autograd.Function):
         Args:
             ctx: Autograd's store for what `backward` needs.
             y: The input, (feature map, batch, time). For "elu", it may be overwritten.
-            activation: "square" averages y ** 2. "elu" averages ELU(z) with z = y / log2(e): the
-                caller has multiplied by log2(e), so that exp(z) is the faster 2 ** y. With
-                "elu_before_norm", the caller has already applied ELU, so `y` itself is averaged.
+            activation: What is averaged. For "square", it is y ** 2. For "elu", it is the ELU of
+                y / log2(e). For "elu_before_norm", it is `y` itself, whose ELU was applied earlier.
             block: The number of samples in a block. Samples after the last whole block are ignored.
 
         Returns:
@@ -141,12 +139,8 @@ class _ActivatedBlockMeans(torch.autograd.Function):
         y = y[..., : y.shape[2] - y.shape[2] % block]
         # For `backward`: d(block's mean) / d(one sample of y) is `slope * ctx.slope_scale`.
         if activation == "elu":
-            # ELU(z) = exp(min(z, 0)) + relu(z) - 1, and its derivative is the first term.
-            slope = y.clamp_max(0).exp2_()  # exp(min(z, 0))
+            activated, slope = _elu_plus_one_and_slope(y)
             ctx.slope_scale = 1 / (_LOG2_E * block)
-            # Two steps give ELU(z) + 1. The 1 is subtracted from the means, which are fewer.
-            activated = y.relu_() if y.is_contiguous() else y.relu()  # relu(z) * log2(e)
-            torch.add(slope, activated, alpha=1 / _LOG2_E, out=activated)
         elif activation == "square":
             slope = y
             ctx.slope_scale = 2 / block
@@ -158,6 +152,7 @@ class _ActivatedBlockMeans(torch.autograd.Function):
         ctx.save_for_backward(slope)
         equal_weights = y.new_full((block,), 1 / block)
         means = (activated.reshape(-1, block) @ equal_weights).view(*y.shape[:2], -1)
+        # ELU's extra 1 is subtracted only now, because there are fewer means than samples.
         return means.sub_(1) if activation == "elu" else means
 
     @staticmethod
@@ -180,16 +175,31 @@ class _ActivatedBlockMeans(torch.autograd.Function):
         return grad_y, None, None
 
 
+def _elu_plus_one_and_slope(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ELU(z) + 1 and ELU's derivative at z, given `y = z * log2(e)`. `y` may be overwritten.
+
+    The input has this factor because exp(z) then equals 2 ** y, which is faster to compute.
+
+                    derivative   relu(z)   their sum, which is ELU(z) + 1
+        z < 0       exp(z)       0         exp(z)
+        z >= 0      1            z         z + 1
+    """
+    slope = y.clamp_max(0).exp2_()
+    result = y.relu_() if y.is_contiguous() else y.relu()  # So far, this is relu(z) * log2(e).
+    torch.add(slope, result, alpha=1 / _LOG2_E, out=result)  # result = slope + result / log2(e)
+    return result, slope
+
+
 def _repeat_and_scale(values: Tensor, n_repeats: int, scale: float) -> Tensor:
-    """Return a matrix that holds each of `values * scale` `n_repeats` times, in the same order.
+    """Multiply each value by `scale`, repeat it `n_repeats` times, and return them as a matrix.
 
     A matrix product does this quickly. For example, with two values at a time and three repeats:
 
         (a b) @ | 1 1 1 0 0 0 | = (a a a b b b)
                 | 0 0 0 1 1 1 |
     """
-    # A product with short rows is slow, so a row takes several values. Their number must divide
-    # the total number of values.
+    # The product is slow if its result has short rows. So each row of the result repeats several
+    # values (two in the example), and all rows must have equally many.
     wanted_per_row = max(_FAST_ROW_LENGTH // n_repeats, 1)
     values_per_row = math.gcd(values.numel(), wanted_per_row)
     with without_autocast(values):

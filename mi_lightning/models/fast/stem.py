@@ -42,9 +42,9 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
 
     A `Stem` is a temporal convolution, a batch norm and a spatial convolution, in that order.
 
-    Normally the filtering uses an FFT. While torch compiles or exports the network, and with
-    `layers=literal`, only torch's standard operations are allowed, so it uses `F.conv1d`. The batch
-    norm must then use its running statistics (eval mode).
+    Normally the filtering uses an FFT. It uses `F.conv1d` instead if torch is compiling or
+    exporting the network, or if the user has turned the fast layers off (`layers=literal`). The
+    batch norm must then use its running statistics (eval mode).
 
     Args:
         stem: The `Stem` whose weights are used.
@@ -83,12 +83,13 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
     spectrum = torch.fft.rfft(x)  # (channel, batch, frequency)
 
     # In training, batch norm needs the mean and variance of each temporal filter's output. They
-    # are computed from the input, without filtering it. The norm is then merged into the kernels.
+    # follow from the input's mean and autocorrelation, so that output is never computed.
     statistics: BatchStatistics | None = None
     if uses_batch_statistics(stem.norm):
         statistics = filtered_moments(x[..., :time], spectrum, filters, stem.padding)
-        if is_synced(stem.norm):  # Several processes each have a part of the batch.
+        if is_synced(stem.norm):  # Several processes (ranks) each have a part of the batch.
             statistics = combine_statistics_of_ranks(*statistics)
+    # Merge the norm into the temporal filters, which gives a kernel and a bias for each map.
     kernels, bias = _kernels_with_batch_norm(stem, statistics)
 
     # The FFT is linear, so mixing the spectra gives the spectra of the mixed signals.
@@ -96,6 +97,7 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
     mixed = _MixChannels.apply(spatial_weights, torch.view_as_real(spectrum).flatten(1))
     mixed = mixed.view(len(spatial_weights), batch, -1, 2)  # (map, batch, frequency, 2 parts)
 
+    # Multiply each map's spectrum by that of its kernel, and take the inverse FFT.
     response = _frequency_responses(kernels.to(dtype), n_fft, delay=stem.padding[0])
     steps = time + sum(stem.padding) - kernel_length + 1
     y = _FilterSpectra.apply(torch.view_as_complex(mixed), response, bias.to(dtype), steps)
@@ -112,7 +114,7 @@ def _frequency_responses(kernels: Tensor, n_fft: int, delay: int) -> Tensor:
     n_frequencies), so that it broadcasts over a batch.
     """
     padded = F.pad(kernels, (0, n_fft - kernels.shape[1]))
-    # Moving the kernel left has the same effect as moving the signal right, behind the zeros.
+    # Zeros before the signal would move it right. Moving the kernel left has the same effect.
     shifted = padded.roll(-delay, 1)
     # `F.conv1d` does not reverse the kernel, so it multiplies by the conjugate of the kernel's FFT.
     return torch.fft.ihfft(shifted)[:, None]  # ihfft(x) is conj(rfft(x)) / n_fft.
@@ -174,10 +176,11 @@ class _FilterSpectra(torch.autograd.Function):
     def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         """Return the gradients of the spectra, the filters' frequency response and the bias.
 
-        `forward` computed `irfft(spectra * response, norm="forward") + bias`. With that option,
-        irfft does not divide by its length, so its backward pass is a plain `rfft`. For a complex
-        product, the gradient of one factor is the product's gradient times the conjugate of the
-        other factor.
+        `forward` computed `irfft(spectra * response, norm="forward") + bias`. `spectra` is (map,
+        trial, frequency), `response` is (map, 1, frequency), and `grad_y` is (map, trial, time).
+
+        Going back through this unscaled `irfft` takes an `rfft`. Each factor of the complex product
+        then gets the product's gradient times the conjugate of the other factor.
         """
         spectra, response = ctx.saved_tensors
         n_bins = spectra.shape[2]
