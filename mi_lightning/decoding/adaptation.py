@@ -39,7 +39,8 @@ class SessionAdapter:
         """Return one trial's corrected class probabilities.
 
         The session's earlier trials show how far the model has drifted towards one class, and that
-        drift is subtracted. They also help to reduce the noise in this trial's prediction.
+        drift is subtracted. To reduce noise, the prediction is also moved towards those of earlier
+        trials whose channel covariance is similar.
 
         Args:
             x: The preprocessed trial, as (channel, time).
@@ -64,9 +65,11 @@ class SessionAdapter:
         the mean of the earlier logits is subtracted, which removes the session's drift towards one
         class. Both corrections grow stronger with the number of earlier trials.
         """
-        earlier_logits, earlier_features = map(np.array, zip(*self._earlier_trials, strict=True))
+        earlier_logits = np.array([trial.logits for trial in self._earlier_trials])
+        earlier_features = np.array([trial.features for trial in self._earlier_trials])
         n_earlier = len(earlier_logits)
-        strength = n_earlier / (n_earlier + self.settings.prior)  # 0.5 after `prior` trials
+        n_trials_for_half_strength = self.settings.prior
+        strength = n_earlier / (n_earlier + n_trials_for_half_strength)
         mean = earlier_logits.mean(axis=0)
 
         # The part of the logits that the regression cannot predict is mostly the model's noise.
@@ -79,7 +82,8 @@ class SessionAdapter:
         offset_size = np.linalg.norm(offset)
         logit_std = np.linalg.norm(earlier_logits.std(axis=0))
         if self.settings.limit is not None and offset_size:
-            offset *= min(self.settings.limit * logit_std / offset_size, 1)
+            largest_size = self.settings.limit * logit_std
+            offset *= min(largest_size / offset_size, 1)
         return blended - offset
 
 
@@ -100,9 +104,9 @@ def _regress(inputs: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.nda
     gram = centred @ centred.T
     n_channels = np.sqrt(len(new))
     n_distinct_features = n_channels * (n_channels + 1) / 2
-    # The penalty is proportional to the features' variance, so their scale does not matter. The
-    # variance is spread over at most as many dimensions as there are features, or trials.
+    # The penalty is proportional to the features' variance, so their scale does not matter.
     total_variance = np.trace(gram) / len(inputs)
+    # A few trials span only a few dimensions, however many features they have.
     n_dimensions = min(n_distinct_features, len(inputs))
     variance_per_dimension = total_variance / n_dimensions
     penalty = _RIDGE * variance_per_dimension + 1e-12

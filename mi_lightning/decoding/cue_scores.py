@@ -69,37 +69,39 @@ class Counts:
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
-    def scores(self, n_commands: int) -> Scores:
+    def scores(self, n_command_classes: int) -> Scores:
         """Compute the scores of live use from these counts. A score is None if it has no data.
 
+        A "wrong" command answers a cue with another class. A "false" one is given during rest.
+
         Args:
-            n_commands: The number of classes that can give a command.
+            n_command_classes: The number of classes that can give a command.
         """
         return {
             "hit_rate": _ratio(self.hits, self.cues),
             "wrong_rate": _ratio(self.wrong, self.cues),
             "false_per_minute": _ratio(60 * self.false, self.rest_seconds),
             "latency": float(np.median(self.latencies)) if self.latencies else None,
-            "bits_per_minute": self._bits_per_minute(n_commands),
+            "bits_per_minute": self._bits_per_minute(n_command_classes),
         }
 
-    def _bits_per_minute(self, n_commands: int) -> float | None:
+    def _bits_per_minute(self, n_command_classes: int) -> float | None:
         """Return Wolpaw's information transfer rate, in bits per minute.
 
         Only cues that were answered with a command add bits. The result is None if there are fewer
         than two commands to choose from, or if no signal was decoded.
         """
-        if n_commands < 2 or not self.seconds:
+        if n_command_classes < 2 or not self.seconds:
             return None
         answered = self.hits + self.wrong
         if not answered:
             return 0.0
         accuracy = self.hits / answered
-        if accuracy <= 1 / n_commands:
+        if accuracy <= 1 / n_command_classes:
             return 0.0
-        bits = log2(n_commands) + accuracy * log2(accuracy)
+        bits = log2(n_command_classes) + accuracy * log2(accuracy)
         if accuracy < 1:
-            bits += (1 - accuracy) * log2((1 - accuracy) / (n_commands - 1))
+            bits += (1 - accuracy) * log2((1 - accuracy) / (n_command_classes - 1))
         return 60 * bits * answered / self.seconds
 
 
@@ -139,7 +141,9 @@ class Trace:
 
     def __init__(self, decoder: Decoder) -> None:
         """Start an empty record of this decoder's outputs over time, and of the cues."""
-        self.classes, self.window = decoder.classes, decoder.seconds
+        self.classes = decoder.classes
+        self.window_seconds = decoder.seconds  # the length of signal that one decision is based on
+        # This is the index of the class that means "at rest" and gives no command, or None.
         self.rest = rest_index(decoder.classes, decoder.rest)
         self.n_command_classes = len(self.classes) if self.rest is None else len(self.classes) - 1
         self.cue_periods: list[CuePeriod] = []
@@ -193,7 +197,7 @@ class Trace:
                 ongoing_command = None
                 continue
             sends_command = command_trigger.update(time, best_class, probability) == "decided"
-            has_lasted_a_window = time - last_counted_at >= self.window - 1e-6
+            has_lasted_a_window = time - last_counted_at >= self.window_seconds - 1e-6
             if not sends_command:
                 ongoing_command = None
             elif best_class != ongoing_command or has_lasted_a_window:
@@ -236,10 +240,10 @@ class Trace:
         cue_of_decision = self._cue_timeline.cue_of_decision
         is_valid = ~np.isnan(self.probabilities[:, 0])
         intervals = np.diff(self.times, prepend=-np.inf)
-        # A gap in the signal is not counted. After a gap, the decoder's input window must fill
-        # again, so the interval is at least that long. It is also clearly longer than usual.
-        window_seconds, clearly_longer_than_usual = self.window, 1.5 * usual_interval
-        shortest_gap = max(window_seconds, clearly_longer_than_usual)
+        # A long interval means that the signal had a gap, and counts only as one usual interval.
+        # After a gap, the decoder waits for a whole window of new signal. The factor 1.5 keeps a
+        # usual interval from looking like a gap if it is itself as long as a window.
+        shortest_gap = max(self.window_seconds, 1.5 * usual_interval)
         seconds = np.where(intervals < shortest_gap, intervals, usual_interval)
         return Counts(
             cues=len(np.unique(cue_of_decision[cue_of_decision != _NONE])),
@@ -277,7 +281,12 @@ class Trace:
 
     @cached_property
     def _cue_timeline(self) -> _CueTimeline:
-        """The cues in order of time, and the cue that each of the decoder's outputs belongs to."""
+        """The cues in order of time, and the cue that each of the decoder's outputs belongs to.
+
+        Each output (a decision) is computed from a window of recent signal. That window can still
+        hold a cue's imagery when it is too late to answer the cue. So `cue_of_decision` says which
+        cue a decision may answer, and `class_in_window` says whose imagery its window holds.
+        """
         cues = sorted(period for period in self.cue_periods if period.label in self.classes)
         labels = np.array([self.classes.index(cue.label) for cue in cues], int)
         return _CueTimeline(
@@ -303,7 +312,7 @@ class Trace:
             pause_seconds = np.inf if is_last else max(cues[index + 1].start - cue.end, 0)
             # The extra time is half of the decoder's window. But at least half of the pause must
             # remain as rest, so that false alarms can be counted there.
-            extra_seconds = min(self.window, pause_seconds) / 2
+            extra_seconds = min(self.window_seconds, pause_seconds) / 2
             rows = self._decisions_between(cue.start, cue.end + extra_seconds)
             is_cue_to_rest = labels[index] == self.rest
             cue_of_decision[rows] = _NONE if is_cue_to_rest else index
@@ -312,7 +321,7 @@ class Trace:
     def _find_class_in_each_window(self, cues: list[CuePeriod], labels: np.ndarray) -> np.ndarray:
         """Return the class that was imagined in each window that was decoded, or `_NONE`.
 
-        A window holds the last `self.window` seconds of signal. So it still contains some imagery
+        A window holds the last `window_seconds` of signal. So it still contains some imagery
         for that long after the imagery ends. If it contains two cues, the later one counts.
 
         `cues` is in order of time, and `labels` has the class index of each cue.
@@ -320,7 +329,9 @@ class Trace:
         class_in_window = np.full(len(self.times), _NONE)
         for cue, label in zip(cues, labels, strict=True):
             if label != self.rest:
-                class_in_window[self._decisions_between(cue.start, cue.end + self.window)] = label
+                class_in_window[
+                    self._decisions_between(cue.start, cue.end + self.window_seconds)
+                ] = label
         return class_in_window
 
     def _decisions_between(self, start: float, end: float) -> slice:
@@ -343,21 +354,23 @@ def format_with_chance(key: str, value: float | None, chance: float | None) -> s
     return text if chance is None else f"{text} ({format_score(key, chance)})"
 
 
-def mean_scores(parts: Sequence[Counts], n_commands: int) -> Scores:
+def mean_scores(parts: Sequence[Counts], n_command_classes: int) -> Scores:
     """Average the scores over subjects.
 
     Args:
         parts: The counts of each subject.
-        n_commands: The number of classes that can give a command.
+        n_command_classes: The number of classes that can give a command.
 
     Returns:
         The mean of each score. The latency is instead the median over the hits (correctly answered
         cues) of all subjects.
     """
-    by_subject = [part.scores(n_commands) for part in parts]
+    by_subject = [part.scores(n_command_classes) for part in parts]
     means: Scores = {}
-    for key in TITLES:
-        values = [scores[key] for scores in by_subject]
+    for score_name in TITLES:  # `TITLES` has an entry for every score, such as "hit_rate".
+        values = [scores[score_name] for scores in by_subject]
         known = [value for value in values if value is not None]
-        means[key] = float(np.mean(known)) if known else None
-    return means | {"latency": sum(parts, Counts()).scores(n_commands)["latency"]}
+        means[score_name] = float(np.mean(known)) if known else None
+    total_counts = sum(parts, start=Counts())
+    means["latency"] = total_counts.scores(n_command_classes)["latency"]
+    return means

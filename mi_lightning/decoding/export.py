@@ -63,7 +63,8 @@ def check_exportable(decoder: Decoder) -> None:
         UserError: The decoder depends on other trials, has a model that is not a network, or has a
             user's own preprocessing step. It is also raised if a library is missing.
     """
-    decoder.require_single_trials("exported")  # This refuses a decoder that needs later trials.
+    # An ONNX graph decodes each trial alone, so the decoder may use no later or earlier trials.
+    decoder.require_single_trials(use="exported")  # `use` is a word for the error message.
     uses_earlier_trials = decoder.aligns_to_earlier_trials or decoder.adapt
     if uses_earlier_trials:
         raise UserError(

@@ -114,7 +114,8 @@ def decisions(
     Args:
         decoder: The decoder to run.
         chunks: The signal, in order of time.
-        policy: How often to decide, and when a decision is a command.
+        policy: How often to decide, and when a predicted class becomes a command, which is an
+            action for the device that the user controls.
         sessions: What the decoder has learnt from each session's signal so far, if it is a decoder
             that adapts during use. This dict is updated in place, so pass the same dict again to
             continue those sessions.
@@ -161,10 +162,13 @@ def _class_without_command(decoder: Decoder, policy: Policy) -> int | None:
     """
     if decoder.rest:
         return rest_index(decoder.classes, declared=decoder.rest)
-    # Otherwise, a class with the name "rest" is sent like any other class, unless the user has set
-    # a waiting time before or after each command.
+    # Otherwise, a class with the name "rest" is normally sent like any other. But a user who sets
+    # a waiting time before (dwell) or after (refractory) each command wants only deliberate
+    # commands. A class with that name then means "do nothing".
     has_waiting_time = policy.dwell or policy.refractory
-    return rest_index(decoder.classes, declared=None) if has_waiting_time else None
+    if not has_waiting_time:
+        return None
+    return rest_index(decoder.classes, declared=None)  # This looks for the name "rest".
 
 
 def _warn_if_unit_looks_wrong(samples: np.ndarray, decoder: Decoder) -> None:
@@ -230,7 +234,8 @@ class SlidingWindow:
         self.command_trigger = command_trigger  # It decides when probabilities give a command.
         self.policy = command_trigger.policy  # The user's settings for timing and smoothing.
         n_channels = len(decoder.channels)
-        # The matrix and the filter process each sample once. Other preprocessing is done by window.
+        # The first preprocessing steps become one spatial matrix and one filter (`_sos`), which run
+        # on the samples as they arrive. The other steps run on each window.
         self._spatial_matrix, self._sos, self._per_window_steps = _merge_preprocessing(
             decoder, sfreq
         )
@@ -246,7 +251,7 @@ class SlidingWindow:
         self._n_samples = 0
         self._next_decision_at = self._window_size
         self._last_decision_at = 0
-        self._last_remembered_at = 0
+        self._last_remembered_at = 0  # when an adaptive decoder last got a window to learn from
 
     def push(self, samples: np.ndarray, time: float) -> Decision | None:
         """Add new samples, and return a decision if one is due.
@@ -351,6 +356,6 @@ def _merge_preprocessing(
             sections.append(step.sos)
             if not step.causal:
                 # In training, this filter ran twice: forwards and backwards. Live, it runs forwards
-                # twice, which weakens each frequency by the same amount.
+                # twice, so that each frequency is weakened as much as it was in training.
                 sections.append(step.sos)
     return spatial, np.concatenate(sections), remaining

@@ -61,6 +61,7 @@ def receive(decoder: Decoder, name: str, overrides: DataSettings) -> Iterator[Ch
     settings, pylsl = signal_settings(overrides), _import_pylsl()
     empty_chunk = Chunk(np.empty((len(decoder.channels), 0)), np.empty(0), decoder.sfreq)
     deadline = time.monotonic() + FIND_SECONDS
+    was_ever_found = False  # Once the stream has been found, the deadline no longer applies.
     while True:
         streams = pylsl.resolve_streams(SILENT_SECONDS)
         found = [info for info in streams if info.name() == name]
@@ -71,11 +72,11 @@ def receive(decoder: Decoder, name: str, overrides: DataSettings) -> Iterator[Ch
                 "stream a different name."
             )
         if found:
-            deadline = np.inf
+            was_ever_found = True
             with suppress(pylsl.util.LostError, pylsl.util.TimeoutError):
                 yield from _read_stream(decoder, found[0], settings, empty_chunk)
             log.warning(f"Lost the stream '{name}'. Waiting for it to return.")
-        if deadline == np.inf:
+        if was_ever_found:
             yield empty_chunk
         elif time.monotonic() > deadline:
             seen = format_list(info.name() for info in streams)

@@ -34,13 +34,17 @@ def _remove_inherited_defaults(
 ) -> None:
     """Delete the arguments in `spec` that only repeat the defaults of a base class.
 
+    Old decoder files list these defaults, although training never passed them. Passing them now
+    could build another object than in training.
+
     `spec` has the name and the arguments of a Python class, which `registry` can find.
     """
     if not is_trusted(spec["name"], trust_code):  # `Decoder.load` will refuse this class.
         return
     kept = registry.without_inherited_defaults(spec["name"], dict(spec))
     for argument in list(spec):
-        comes_from_data = argument in ARGUMENTS_FROM_DATA  # such as n_chans or sfreq
+        # An argument such as n_chans or sfreq describes the data, even if it equals a default.
+        comes_from_data = argument in ARGUMENTS_FROM_DATA
         if argument not in kept and not comes_from_data:
             del spec[argument]
 

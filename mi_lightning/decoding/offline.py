@@ -145,25 +145,19 @@ def _cut_recording(
     )
     # `Selection` is the part of the `data` config that says how trials are cut.
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
-    is_continuous = recording.signal.ndim == 2
-    are_all_cues_labelled = all(cue.label for cue in recording.cues)
-    # A decoder with a rest class was also tested on windows of rest, so they are cut here too.
-    if decoder.rest and is_continuous and are_all_cues_labelled:
-        data = decoder.about["data"]
-        config = config.model_copy(
-            update={"rest": decoder.rest, "imagery_end": data["imagery_end"]}
-        )
-        recording = add_rest_trials(recording, config, data["source"])
-    steps_before_cutting = decoder.continuous
-    trials = cut(replace(recording, eog=None), decoder.channels, steps_before_cutting, config)
+    recording, config = _add_rest_as_in_training(decoder, recording, config)
+    eeg_only = replace(recording, eog=None)  # The decoder does not use the eye channels.
+    preprocessing_before_cutting = decoder.continuous  # a list of steps, such as filters
+    trials = cut(eeg_only, decoder.channels, preprocessing_before_cutting, config)
     if trials.x.shape[-1] != decoder.n_times:
         raise UserError(
             f"The decoder takes {decoder.seconds:g} s of signal, but data.tmin, data.tmax and "
             f"data.window give {trials.x.shape[-1] / decoder.sfreq:g} s. Change these settings so "
             f"that each trial lasts {decoder.seconds:g} s, or remove them."
         )
-    is_cut = recording.signal.ndim == 3
-    dropped = sorted(set(range(len(recording.cues))) - set(trials.cues))
+    was_already_cut = recording.signal.ndim == 3
+    cue_index_by_trial = trials.cues  # These are positions in `recording.cues`.
+    dropped = sorted(set(range(len(recording.cues))) - set(cue_index_by_trial))
     if dropped and not is_file_or_raw:  # The rows would no longer match the caller's trials.
         raise UserError(
             f"{recording.origin} has NaN or infinity in trial {format_list(dropped, 8)}. Remove "
@@ -171,14 +165,36 @@ def _cut_recording(
         )
     for note in trials.notes:
         log.warning(note)
+    offset_seconds = recording.start if was_already_cut else 0
     table = {
         "file": recording.origin,
         "subject": recording.subject,
         "session": recording.session,
-        "start": np.array(trials.starts) / decoder.sfreq + (recording.start if is_cut else 0),
-        "label": [recording.cues[index].label for index in trials.cues],
+        "start": np.array(trials.starts) / decoder.sfreq + offset_seconds,
+        "label": [recording.cues[index].label for index in cue_index_by_trial],
     }
     return _CutRecording((recording.subject, recording.session), pd.DataFrame(table), trials.x)
+
+
+def _add_rest_as_in_training(
+    decoder: "Decoder", recording: Recording, config: Selection
+) -> tuple[Recording, Selection]:
+    """Mark the pauses between a recording's trials as rest trials, if training did so too.
+
+    Returns:
+        The recording with a cue for each rest trial, and `config` with the decoder's settings for
+        rest. Both are unchanged if the decoder has no such class, or if pauses cannot be found.
+    """
+    # Pauses can be found only in a continuous signal, between cues of known classes.
+    is_continuous = recording.signal.ndim == 2
+    are_all_cues_labelled = all(cue.label for cue in recording.cues)
+    if not (decoder.rest and is_continuous and are_all_cues_labelled):
+        return recording, config
+    training_settings = decoder.about["data"]
+    config = config.model_copy(
+        update={"rest": decoder.rest, "imagery_end": training_settings["imagery_end"]}
+    )
+    return add_rest_trials(recording, config, training_settings["source"]), config
 
 
 def _choose_timing(
@@ -202,11 +218,13 @@ def _choose_timing(
         if _can_use_trials_whole(decoder, recording):
             whole_trial = {"tmin": decoder.tmin, "tmax": decoder.tmin + decoder.seconds}
             return replace(recording, start=decoder.tmin), whole_trial
-        if recording.origin == ARRAY:
+        is_plain_array = recording.origin == ARRAY
+        if is_plain_array:  # It does not say where its cues are, so it cannot be cut again.
             raise _wrong_array_length_error(decoder, recording)
 
     # Case 2: a window slides along the whole signal. This happens if the signal has no cues, or if
-    # the user asks for it by giving only a stride.
+    # the user asks for it by giving only a stride. For a decoder that was trained on windows within
+    # each trial, a stride only sets the distance between those windows, which is case 3.
     was_trained_on_windows = bool(training_timing["window"])
     gives_only_stride = set(user_timing) == {"stride"} and not overrides.get("events")
     asks_to_slide = gives_only_stride and not was_trained_on_windows
@@ -228,7 +246,8 @@ def _choose_timing(
 def _can_use_trials_whole(decoder: "Decoder", recording: Recording) -> bool:
     """Return whether trials that are already cut can go into the decoder with no more cutting.
 
-    They must have the decoder's length, and must not be known to cover another time after the cue.
+    They must have the decoder's length. If they state how long after the cue they start, they are
+    normally cut again, to make sure that they cover the same time as the training trials.
     """
     if not _has_decoder_length(decoder, recording):
         return False
@@ -242,11 +261,16 @@ def _can_use_trials_whole(decoder: "Decoder", recording: Recording) -> bool:
 def _wrong_array_length_error(decoder: "Decoder", recording: Recording) -> UserError:
     """Return the error for an array whose trials are too long or too short for the decoder."""
     trial_seconds = recording.signal.shape[-1] / recording.sfreq
-    return UserError(
+    message = (
         f"The array's trials last {trial_seconds:g} s at {recording.sfreq:g} Hz, but the decoder "
         f"needs {decoder.seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). If the "
-        "array has another sampling rate, pass it as sfreq=. To decode a part of each "
-        "trial, pass the start of that part, in seconds, as tmin=."
+        "array has another sampling rate, pass it as sfreq=."
+    )
+    if trial_seconds < decoder.seconds:
+        return UserError(f"{message} Otherwise, cut longer trials from your recording.")
+    return UserError(
+        f"{message} To decode a part of each trial, pass the start of that part, in seconds, as "
+        "tmin=."
     )
 
 
@@ -286,9 +310,9 @@ def _merge_timing(
 
 
 def _has_decoder_length(decoder: "Decoder", recording: Recording) -> bool:
-    """Return whether a recording that is already cut has trials of the decoder's length."""
+    """Return whether a recording of the shape (trial, channel, time) has the decoder's length."""
     n_extra_samples = recording.signal.shape[-1] - decoder.seconds * recording.sfreq
     # Rounding may change the length by half a sample, at the lower of the two sampling rates.
     tolerance = 0.5 * max(recording.sfreq / decoder.sfreq, 1)
-    # MNE's and MOABB's trials include their last instant, and so are a sample longer.
+    # MNE's and MOABB's trials also include the sample at tmax, and so are one sample longer.
     return -tolerance <= n_extra_samples <= 1 + tolerance

@@ -60,16 +60,17 @@ class _OnnxLSTMLayer(nn.Module):
         """Add an LSTM to the ONNX graph, from (batch, time, input) to (batch, time, output)."""
         steps = x.transpose(0, 1)
         direction = "bidirectional" if self.n_directions == 2 else "forward"
-        input_weights, recurrent_weights = self.input, self.state
-        weights = input_weights, recurrent_weights, self.bias
+        # These are the learnt weights for the input and for the hidden state, and the biases.
+        weights = self.input, self.state, self.bias
         sequence_lengths = initial_hidden = initial_cell = None  # ONNX then uses its defaults.
-        cell_to_gate_weights = self.peepholes  # This is None for a standard LSTM.
-        states = torch.onnx.ops.symbolic(
+        # In a "peephole" LSTM, the gates also see the cell state. A standard LSTM has None here.
+        cell_to_gate_weights = self.peepholes
+        outputs = torch.onnx.ops.symbolic(
             "LSTM",
             (steps, *weights, sequence_lengths, initial_hidden, initial_cell, cell_to_gate_weights),
             {"hidden_size": self.hidden, "direction": direction},
             dtype=x.dtype,
             shape=(steps.shape[0], self.n_directions, steps.shape[1], self.hidden),
         )
-        # `states` is (time, direction, batch, hidden unit). The directions are put side by side.
-        return states.permute(2, 0, 1, 3).flatten(2)
+        # `outputs` is (time, direction, batch, hidden unit). The directions are put side by side.
+        return outputs.permute(2, 0, 1, 3).flatten(2)

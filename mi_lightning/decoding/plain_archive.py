@@ -84,8 +84,8 @@ def write(state: dict[str, Any]) -> bytes:
 def read(archive: zipfile.ZipFile) -> Any:
     """Return the values and NumPy arrays that `write` saved in a zip archive.
 
-    Besides torch's pickle, the archive has a JSON copy of the values, in the member `OUTLINE`. Only
-    that copy is read. Each array is a separate member, to which the JSON refers by number.
+    Besides torch's pickle, the archive has an outline: the same values as JSON, with a reference
+    in place of each array. Each array is a separate file in the archive. The pickle is not read.
     """
     order = {b"little": "<", b"big": ">"}[archive.read("archive/byteorder")]
     unread = set(archive.namelist())
@@ -101,7 +101,9 @@ def read(archive: zipfile.ZipFile) -> Any:
                 "never writes."
             )
         name = f"archive/data/{index}"
-        unread.remove(name)  # Each is read only once, so a small file cannot fill the memory.
+        # This raises at a second reference to the same array. Otherwise, a small file with many
+        # such references could fill the memory.
+        unread.remove(name)
         stored = np.frombuffer(archive.read(name), np.dtype(dtype).newbyteorder(order))
         return stored.astype(dtype).reshape(shape)
 
@@ -153,7 +155,11 @@ def _pickle_tensor(index: int, dtype: str, shape: list[int]) -> bytes:
 
 
 def _pickle_call(module: str, name: str, arguments: bytes) -> bytes:
-    """Return the pickle bytes that call `module.name` with an already pickled tuple."""
+    """Return the bytes that make `pickle.load` compute `module.name(*arguments)`.
+
+    `arguments` is a tuple that is already pickled. In pickle's format, a call is the function, then
+    its arguments, and then the byte `REDUCE`, which means "call it now".
+    """
     return _pickle_global(module, name) + arguments + pickle.REDUCE
 
 

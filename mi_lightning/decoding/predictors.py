@@ -79,7 +79,8 @@ class FittedNetwork:
             UserError: The user built the network, and it cannot be rebuilt from its arguments and
                 weights.
         """
-        if self.is_ready_made and not self.can_be_rebuilt():
+        may_be_built_by_user = self.is_ready_made
+        if may_be_built_by_user and not self.can_be_rebuilt():
             raise UserError(
                 f"The network {self.arguments['name']} was not saved, because loading it later "
                 "would fail: in a check, it could not be built again with the same outputs. Define "

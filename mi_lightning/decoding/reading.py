@@ -261,17 +261,19 @@ def _should_correct_units(decoder: "Decoder") -> bool:
 
 def _training_settings(decoder: "Decoder") -> DataSettings:
     """Return the `data` settings with which new files are read like the training data."""
-    data = decoder.about["data"]
-    settings = {"channels": decoder.channels, "events": data.get("events")}
-    if data["source"] == "files":
+    training = decoder.about["data"]  # the `data` settings that the decoder was trained with
+    settings = {"channels": decoder.channels, "events": training.get("events")}
+    if training["source"] == "files":  # New files should look like the user's training files.
         inherited = ("pattern", "label_column", "sfreq", "unit", "tmin", "tmax", *_LAYOUT_KEYS)
-        settings |= {key: data[key] for key in inherited if key in data}
+        settings |= {key: training[key] for key in inherited if key in training}
         # Trials of unequal lengths must not be cut shorter than they were in training.
-        return settings | {"tmax": data["tmax"] or decoder.tmin + decoder.seconds}
-    if data["source"] == "competition_mat":  # The MATLAB files of a BCI Competition.
-        settings |= {"channels": CHANNELS[data["competition"]], "sfreq": data["sfreq"]}
-        settings["unit"] = data["unit"]
-    # `events` lists the markers of each class.
+        end_of_decoder_input = decoder.tmin + decoder.seconds
+        return settings | {"tmax": training["tmax"] or end_of_decoder_input}
+    if training["source"] == "competition_mat":  # The MATLAB files of a BCI Competition.
+        settings |= {"channels": CHANNELS[training["competition"]], "sfreq": training["sfreq"]}
+        settings["unit"] = training["unit"]
+    # The decoder was not trained on the user's own files. Those may mark a trial with its class's
+    # name, so that is accepted besides the markers that `events` lists for each class.
     markers_by_class = settings["events"] or {name: [] for name in decoder.classes}
     return settings | {"events": _add_class_names_as_markers(markers_by_class)}
 

@@ -83,7 +83,9 @@ def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
             # torch does not read the checksums, and would load a flipped bit as a weight.
             if archive.testzip():
                 raise zipfile.BadZipFile
-            if plain_archive.OUTLINE in archive.namelist() and not needs_tensors:
+            # Some files also hold their contents as JSON, which avoids the slow import of torch.
+            has_json_copy = plain_archive.OUTLINE in archive.namelist()
+            if has_json_copy and not needs_tensors:
                 state = plain_archive.read(archive)
             else:
                 import torch
