@@ -79,15 +79,17 @@ class Chance:
 
 def against_chance(predictions: pd.DataFrame) -> Chance:
     """Compare a table of test predictions (a row for each trial and seed) with guessing."""
-    levels_by_subject = chance_levels(predictions)
-    commonest_class_shares = levels_by_subject["accuracy"]
-    even_shares = levels_by_subject["balanced_accuracy"]  # 1 / the number of classes
+    chance_by_subject = chance_levels(predictions)
+    # Always guessing the commonest class gives that class's share of the trials as the accuracy.
+    commonest_class_shares = chance_by_subject["accuracy"]
+    even_shares = chance_by_subject["balanced_accuracy"]  # 1 / the number of classes
     is_subject_unbalanced = commonest_class_shares >= _MIN_UNBALANCED_RATIO * even_shares
     return Chance(
         accuracy=float(commonest_class_shares.mean()),
         balanced_accuracy=float(even_shares.mean()),
         unbalanced=bool(is_subject_unbalanced.any()),
         exceeded=p_of_guessing(predictions) < ALPHA,
+        # This lists the subjects whose predictions are constant.
         constant=_find_subjects_with_one_predicted_class(predictions),
     )
 

@@ -284,7 +284,10 @@ class Run:
         write_json(self.about, self.run_dir / "run.json")
 
     def reopen_damaged_fits(self) -> None:
-        """Mark each fit that has a damaged file as unfinished, so that `--resume` repeats it."""
+        """Mark each fit that has a damaged file as unfinished, so that `--resume` repeats it.
+
+        A fit is one training of a model. It counts as finished while its result file exists.
+        """
         for fit in self.fits:
             damaged = fit.damaged_file() if fit.is_done else None
             if damaged:

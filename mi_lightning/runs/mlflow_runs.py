@@ -61,32 +61,33 @@ class MlflowRuns:
         return self.state["done"]
 
     def connect(self, experiment: Experiment, uri: str) -> bool:
-        """Use this experiment from now on, and find out which of the recorded runs it has.
+        """Use this MLflow experiment from now on, and check which MLflow runs still exist in it.
 
-        The recorded runs are those in `mlflow.json`. If the experiment lacks the parent run, the
-        record is emptied. A child run that was deleted in MLflow is removed from the record,
-        because MLflow accepts nothing more for it. A new child run later takes its place.
+        `self.state` is our local note of what was logged before, from the file `mlflow.json`.
+        `self.ids` reads its entry "runs". If MLflow no longer has the parent run, the note starts
+        again empty. A child run that was deleted in MLflow is removed from the note, because it
+        cannot be logged to. A new child run later takes its place.
 
         Args:
             experiment: The open experiment.
             uri: The address of the MLflow database or server that has the experiment.
 
         Returns:
-            Whether all the recorded runs are still there.
+            Whether MLflow still has all the runs that the note listed.
         """
         self.experiment = experiment
-        recorded_ids = dict(self.ids)
+        noted_ids = dict(self.ids)
         location = {"uri": without_password(uri), "experiment_id": experiment.id}
         is_same_location = all(self.state.get(key) == value for key, value in location.items())
-        if is_same_location and PARENT in recorded_ids and experiment.has_run(recorded_ids[PARENT]):
-            parent_id = recorded_ids[PARENT]
+        if is_same_location and PARENT in noted_ids and experiment.has_run(noted_ids[PARENT]):
+            parent_id = noted_ids[PARENT]
             existing_ids = {PARENT: parent_id} | experiment.children(parent_id)
             self.state["runs"] = existing_ids
             self._forget_epochs_of_deleted_runs()
         else:
             existing_ids = {}
             self.state = location | {"runs": {}, "epochs": {}, "done": []}
-        return all(existing_ids.get(key) == run_id for key, run_id in recorded_ids.items())
+        return all(existing_ids.get(key) == run_id for key, run_id in noted_ids.items())
 
     def _forget_epochs_of_deleted_runs(self) -> None:
         """Forget how many epochs of learning curves were logged to MLflow runs that are now gone.
@@ -166,7 +167,8 @@ class MlflowRuns:
     def log_params_or_tags(self, key: str, params: dict[str, str]) -> None:
         """Log new parameters. For a parameter with a changed value, set the tag `resumed.NAME`.
 
-        MLflow does not let a logged parameter change, but `--resume` may change a setting.
+        MLflow does not let a logged parameter change, but `--resume` may change a setting. `key`
+        says which MLflow run to log to.
         """
         logged = self._stored(key).params
         new, changed = {}, {}

@@ -57,40 +57,42 @@ def compare_with_paper(
     if config.protocol.name != paper.protocol or len(data["classes"]) != paper.classes:
         return None
     recipe = _find_recipe(paper, model)  # the config that reproduces the paper, if there is one
-    # A config that an older release saved may lack some facts, such as the number of subjects.
-    facts = recipe.paper if recipe and recipe.paper else paper
-    differences = [
-        *_data_differences(facts, data, predictions),
-        *_seed_and_search_differences(facts, config),
+    # Both describe the same paper. The recipe's description is preferred, because a config that an
+    # older release saved may lack some facts, such as the number of subjects.
+    paper_facts = recipe.paper if recipe and recipe.paper else paper
+    departures = [
+        *_data_differences(paper_facts, data, predictions),
+        *_seed_and_search_differences(paper_facts, config),
     ]
     if recipe:
-        differences += _window_differences(recipe, data)
-        differences += _setting_differences(
+        departures += _window_differences(recipe, data)
+        departures += _setting_differences(
             _comparable_settings(config), _comparable_settings(recipe)
         )
     sentences = []
-    if differences:
+    if departures:
         sentences.append(
             "This run differs from the paper's set-up as follows (the paper's value comes second): "
-            f"{'; '.join(differences)}."
+            f"{'; '.join(departures)}."
         )
     if not recipe:
         sentences.append(_NO_RECIPE)
         # An empty list would mean that the run matches the paper.
-        differences.append("settings not checked, because no experiment=NAME reproduces this paper")
+        departures.append("settings not checked, because no experiment=NAME reproduces this paper")
+    caveats = paper.difference  # a fixed text, such as what the paper leaves unsaid
     return {
         "source": paper.source,
         "accuracy": paper.accuracy[model] / 100,
-        "departures": differences,
-        "difference": " ".join([*sentences, paper.difference]),
+        "departures": departures,
+        "difference": " ".join([*sentences, caveats]),
     }
 
 
 def _find_recipe(paper: Paper, model: str) -> Config | None:
     """Return the config with which the paper trained this model, or None if it is unknown.
 
-    A recipe is a named set of settings, which a user chooses with `experiment=NAME`. Some recipes
-    reproduce a paper. A run does not record that name, so all recipes are searched for this paper.
+    A recipe is a preset (a named set of settings) that a user chooses with `experiment=NAME`. Some
+    recipes reproduce a paper. `paper` does not say which recipe is its own, so all are searched.
     """
     identity = paper.model_dump(include={"source", "data", "protocol"})
     for name in presets.choices("experiment"):

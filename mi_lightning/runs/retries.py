@@ -49,10 +49,13 @@ class RetryingSender:
     def new_round(self, is_last: bool = False) -> None:
         """Start a round, in which the caller calls `send` once for each of its items.
 
-        In the last round, every missing item is tried, however often MLflow refused it before.
+        An item that MLflow refused must normally wait for some rounds. In the last round, none has
+        to wait.
         """
         self._round += 1
-        self._seconds_lost_by_kind.clear()  # The limit on time lost in failed calls is per round.
+        # `send` gives up on a kind of item, such as models, once its failed calls have taken too
+        # long. Each round starts that count again.
+        self._seconds_lost_by_kind.clear()
         if is_last:
             self._next_round_by_item.clear()
 

@@ -109,7 +109,7 @@ class SqliteExperiment:
             "entry_point_name": "",
         }
         with self._database():
-            self._insert_named("runs", row)
+            self._insert_dict("runs", row)
             self._set_tags(run_id, tags | {"mlflow.runName": name})
         return StoredRun(run_id, now)
 
@@ -181,7 +181,7 @@ class SqliteExperiment:
             "dataset_schema": None,
         }
         with self._transaction(run_id):
-            self._insert_named("datasets", dataset_row, clause="ON CONFLICT DO NOTHING")
+            self._insert_dict("datasets", dataset_row, clause="ON CONFLICT DO NOTHING")
             # The data set may have been there already, with another ID.
             query = """SELECT dataset_uuid FROM datasets
                 WHERE (experiment_id, name, digest) = (?, ?, ?)"""
@@ -227,7 +227,7 @@ class SqliteExperiment:
             with self._transaction(run_id):
                 if not is_first_upload:
                     self._delete_unfinished_models(run_id)
-                self._insert_named("logged_models", model_row)
+                self._insert_dict("logged_models", model_row)
                 n_earlier_models = len(self._select(_OUTPUTS_OF_RUN, run_id))
                 self._link("RUN_OUTPUT", run_id, "MODEL_OUTPUT", model_id, step=n_earlier_models)
         except Exception:
@@ -242,11 +242,15 @@ class SqliteExperiment:
         self._connection = None
 
     def _delete_unfinished_models(self, run_id: str) -> None:
-        """Mark as deleted the run's models whose upload by MLflow's client was interrupted."""
+        """Mark as deleted the run's models whose upload by MLflow's client was interrupted.
+
+        An upload's last step lists the model among the run's outputs. So a model that is not listed
+        there is unfinished.
+        """
         self._database().execute(
             f"""UPDATE logged_models SET lifecycle_stage = 'deleted'
             WHERE source_run_id = ? AND name = ? AND model_id NOT IN ({_OUTPUTS_OF_RUN})""",
-            [run_id, MODEL_NAME, run_id],
+            [run_id, MODEL_NAME, run_id],  # The third value is for a "?" in `_OUTPUTS_OF_RUN`.
         )
 
     def _artifact_uri(self, owner: str) -> str:
@@ -280,15 +284,18 @@ class SqliteExperiment:
         return self._database().execute(query, values).fetchall()
 
     def _insert(self, table: str, *rows: tuple[Any, ...], clause: str = "") -> None:
-        """Insert rows whose values are in the order of `_COLUMNS`. `clause` ends the statement."""
+        """Insert rows whose values are in the order of `_COLUMNS`, and add `clause` to the SQL."""
         columns = _COLUMNS[table].split()
         names = ", ".join(columns)
         placeholders = ", ".join("?" for _ in columns)
         statement = f"INSERT INTO {table} ({names}) VALUES ({placeholders}) {clause}"
         self._database().executemany(statement, rows)
 
-    def _insert_named(self, table: str, row: dict[str, Any], clause: str = "") -> None:
-        """Insert one row, given as its values by column. `clause` ends the SQL statement."""
+    def _insert_dict(self, table: str, row: dict[str, Any], clause: str = "") -> None:
+        """Insert one row, given as a dict from column names to values.
+
+        `clause` is added to the SQL statement. An example is "ON CONFLICT DO NOTHING".
+        """
         self._insert(table, tuple(row[column] for column in _COLUMNS[table].split()), clause=clause)
 
     def _link(

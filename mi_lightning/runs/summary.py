@@ -27,8 +27,8 @@ OPTIMISTIC = (
     "gives a fair score."
 )
 _NOT_VALIDATED = (
-    "Some trials were reserved for validation, but some fits never scored them. Those fits kept "
-    "the weights of their last epoch instead of their best epoch. Check that "
+    "Some trials were reserved for validation, but validation never ran in some trainings. Those "
+    "trainings kept the weights of their last epoch instead of their best epoch. Check that "
     "trainer.limit_val_batches is above 0, and that trainer.check_val_every_n_epoch is not above "
     "the number of epochs."
 )
@@ -57,7 +57,8 @@ def confound_warning(name: str, confounds: list[str]) -> str:
 def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = None) -> None:
     """Write a run's predictions, its subjects' scores and its summary.
 
-    Call this only when every fit is done, so that every score covers the whole run.
+    Call this only when every fit (one training of a model) is done, so that every score covers the
+    whole run.
 
     Args:
         run: The run.
@@ -69,7 +70,7 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
     config, results = run.config, [fit.result() for fit in run.fits]
     metrics: dict[str, Any] = {}
     n_subjects, n_predictions, chance = 0, 0, None
-    how_weights_were_chosen, notes = _describe_choice_of_weights(run)
+    how_epoch_was_chosen, notes = _describe_choice_of_weights(run)
     has_test_trials = config.protocol.name != "final"
     if has_test_trials:
         predictions = pd.concat([fit.predictions() for fit in run.fits])
@@ -87,11 +88,12 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
     summary = {
         "name": run.name,
         "simulated": config.data.source == "simulated",
+        # Both say that unlabelled test trials were used: all of them, or only the earlier ones.
         "transductive": any(result["transductive"] for result in results),
         "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
         "eyes": eyes,
-        "selection": {"settings": how_settings_were_chosen, "epoch": how_weights_were_chosen},
+        "selection": {"settings": how_settings_were_chosen, "epoch": how_epoch_was_chosen},
         "chosen": values_from_search,
         "device": ", ".join(devices),
         "n_subjects": n_subjects,
@@ -109,23 +111,25 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
     write_json(summary, run.run_dir / "summary.json")
 
 
-def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
+def _paper_comparison(run: Run, fold_result: dict[str, Any], predictions: pd.DataFrame) -> Any:
     """Return a paper's published accuracy, and how this run's settings differ from the paper's.
 
-    The paper is the one that the run's config names. If none fits the run, the result is None.
+    The paper is the one that the run's config names. None is returned if there is no such paper, or
+    if its scores do not apply to this run.
 
     If a hyperparameter search chose one set of settings for all folds, those settings are compared
     with the paper's. If it chose separately for each fold, the settings from before the search are
-    compared. `result` is the result of any one fold.
+    compared. `fold_result` is the result of any one fold.
     """
-    config, data = run.config, run.about["data"]
-    first_fold = run.about["folds"][0]
+    run_json = run.about  # the contents of the file run.json
+    config, data = run.config, run_json["data"]
+    first_fold = run_json["folds"][0]
     # Only a search for all folds together saves its choice as best.yaml.
-    has_one_search = config.sweep and run.fold_config_path(first_fold).name == "best.yaml"
-    if has_one_search:
+    do_folds_share_a_search = config.sweep and run.fold_config_path(first_fold).name == "best.yaml"
+    if do_folds_share_a_search:
         config = run.fold_config(first_fold).model_copy(update={"sweep": config.sweep})
         # The search may have changed the trials' time window, so the decoder's own is used.
-        decoder_input_description = result["input"]
+        decoder_input_description = fold_result["input"]
         data = data | decoder_input_description
     return compare_with_paper(config, data, predictions)
 
@@ -162,7 +166,7 @@ def _describe_choice_of_weights(run: Run) -> tuple[str | None, list[str]]:
         note if validation should have chosen the epoch but did not.
     """
     # A hyperparameter search may have chosen different settings for each fold.
-    config_of = cache(run.fold_config)
+    config_of = cache(run.fold_config)  # A fold's config is read once, and serves all its seeds.
     choices: Counter[str] = Counter()
     notes = []
     for fit in run.fits:
@@ -170,6 +174,7 @@ def _describe_choice_of_weights(run: Run) -> tuple[str | None, list[str]]:
         for history in fit.histories().values():
             choice = _selection_in_history(history, config)
             choices[choice] += 1
+            # These two options use the weights of several epochs, so no single epoch is chosen.
             combines_epochs = config.optim.snapshots or config.optim.average
             should_validate = config.protocol.val_fraction and config.optim.select != "last"
             if choice == "last" and should_validate and not combines_epochs:
@@ -183,8 +188,9 @@ def _describe_choice_of_weights(run: Run) -> tuple[str | None, list[str]]:
 def _selection_in_history(history: History, config: Config) -> str:
     """Return how one network's weights were chosen, such as `best validation loss` or `last`.
 
-    `history` has a row for each epoch that was trained. Two options combine several epochs. If
-    training stopped before the first of those epochs, the last epoch's weights were kept instead.
+    `history` has a row for each epoch that was trained. The result "snapshots" means an ensemble of
+    copies from several epochs, and "mean of the last" means weights averaged over the last epochs.
+    If training stopped too early to make a copy or to start averaging, the result is "last".
     """
     optim, max_epochs, n_trained = config.optim, config.trainer.max_epochs, len(history)
     if optim.snapshots:  # An ensemble is made of copies of the network from regular intervals.

@@ -74,19 +74,21 @@ class Tracker:
         self._sender = RetryingSender(ping=self._mlflow.ping)
         self._send = self._sender.send
         self._tags = mlflow_metadata.common_tags(run, config)
-        self._trials: list[SearchTrial] = []
+        self._ended_search_trials: list[SearchTrial] = []  # Each tried one set of settings.
         self._has_tried_to_connect = False
         self._has_connected = False
-        # Connecting may need MLflow's slow import. A new run delays it, so that training can start.
+        # Connect now if this run was logged before, or if MLflow is already imported. Otherwise it
+        # is left for later, so that MLflow's slow import does not delay the start of training.
         has_logged_before = bool(self._mlflow.state)
         if has_logged_before or "mlflow" in sys.modules:
-            self._begin_round()
+            self._begin_round()  # This connects, and sends the run's status and settings.
 
     def sync(self, fits: Iterable[FitFolder]) -> None:
         """Send MLflow the new results of these fits (trainings), and retry what failed before."""
+        # A round is one attempt to send everything. Beginning it connects to MLflow if necessary.
         is_mlflow_reachable = self._begin_round()
         if is_mlflow_reachable:
-            self._send_search_trials()
+            self._send_search_trials()  # the results of a hyperparameter search, if there is one
             finished_fits = self._send_fits(fits)
             self._send_models(finished_fits)
 
@@ -95,7 +97,7 @@ class Tracker:
 
         `trials` must list every trial that has ended so far. Those that were sent are skipped.
         """
-        self._trials = trials
+        self._ended_search_trials = trials
         is_mlflow_reachable = self._begin_round()  # This connects to MLflow if necessary.
         if is_mlflow_reachable:
             self._send_search_trials()
@@ -130,12 +132,11 @@ class Tracker:
         """Start a round of sending, and return whether MLflow's server or database answers.
 
         A round sends what is new, and retries what failed before. This method connects if
-        necessary, and sends the status, parameters and data set to the top-level MLflow run, which
-        has the key `PARENT`. The first two arguments of `_send` name the item in warnings.
+        necessary, and sends the status, parameters and data set to the top-level MLflow run.
 
         Args:
             reconnect: Whether to connect again even if the connection seems to work.
-            is_last: Whether the run is ending. Every failed item is then retried without a wait.
+            is_last: Whether the run is ending. Whatever failed is then retried without a wait.
         """
         self._sender.new_round(is_last)
         if reconnect or self._sender.outage or not self._has_tried_to_connect:
@@ -146,7 +147,8 @@ class Tracker:
             self._send("status", "the run", set_status_to_running)
             self._send("parameters", "the run", self._log_config)
             if self._search_has_winner():
-                # A hyperparameter search has ended, so `_log_config` now logs the best settings.
+                # `_send` skips what it has sent under the same name. So the best settings of a
+                # hyperparameter search, which `_log_config` logs from now on, need a new name.
                 self._send("parameters", "the winner", self._log_config)
             self._send("data set", "the run", self._log_dataset)
         return not self._sender.outage
@@ -155,17 +157,18 @@ class Tracker:
         """Open the MLflow experiment, and find or create the parent run in it.
 
         The parent run is the MLflow run for the whole run folder. Each trained model has a child
-        run under it. This method also makes sure that two kinds of result are logged again: those
-        whose MLflow run was deleted, and those of trainings that are not finished.
+        run under it.
         """
         uri = self._tracking_uri()
         experiment = _open_experiment(uri, self.config.tracking.experiment)
         if not self._has_connected:
             store.warn_if_artifacts_unwritable(uri, experiment.artifact_location)
         self._has_connected = True
-        do_earlier_runs_still_exist = self._mlflow.connect(experiment, uri)
-        if not do_earlier_runs_still_exist:
-            self._sender.sent.clear()  # Forget which scores, files and so on were already sent.
+        # `connect` also checks that MLflow still has the runs that were logged to it before.
+        is_earlier_logging_intact = self._mlflow.connect(experiment, uri)
+        if not is_earlier_logging_intact:
+            self._sender.sent.clear()  # Forget what was sent, so that it is sent again.
+        # A training that is unfinished now will have new results to log, even if it once ended.
         unfinished_trainings = {fit.name for fit in self.run.fits if not fit.is_done}
         self._mlflow.mark_not_done(unfinished_trainings)
         if PARENT not in self._mlflow.ids:
@@ -192,8 +195,8 @@ class Tracker:
     def _send_remaining(self, status: str) -> None:
         """Send everything that MLflow lacks, and give every MLflow run its final status.
 
-        Scores are sent before files, because file uploads fail or hang more often. The first two
-        arguments of `_send` name the item in warnings, as in "the scores of the run".
+        There is a top-level MLflow run, with a child run for each fit (one training of a model).
+        Scores are sent before files, because file uploads fail or hang more often.
         """
         if status == "FINISHED":
             self._send("scores", "the run", self._log_summary_scores)
@@ -205,22 +208,27 @@ class Tracker:
         self._end_unfinished_children(finished, "KILLED" if status == "KILLED" else "FAILED")
         self._send_files()
         self._send_models(finished)
-        # The top-level run's status was sent as RUNNING before, so this is a repeat.
+        # The status RUNNING was sent before. Without `repeat`, `_send` would skip a second status.
         end_top_level_run = partial(self._mlflow.end, PARENT, status)
         self._send("status", "the run", end_top_level_run, repeat=True)
 
     def _end_unfinished_children(self, finished_fits: Iterable[FitFolder], status: str) -> None:
-        """Set `status` on each MLflow child run whose training or search trial did not end."""
+        """Set `status` on each MLflow child run whose work did not end.
+
+        A child run stands for one training of a model (a fit), or for one trial of a hyperparameter
+        search. `finished_fits` has the fits that ended, but may not be fully logged yet.
+        """
         children = self._mlflow.ids.keys() - {PARENT}
-        ended = set(self._mlflow.done)
-        ended |= {fit.name for fit in finished_fits} | {trial.name for trial in self._trials}
+        ended = set(self._mlflow.done)  # These have ended, and are fully logged.
+        ended |= {fit.name for fit in finished_fits}
+        ended |= {trial.name for trial in self._ended_search_trials}
         for key in children - ended:
             self._send_status(key, status)
 
     def _send_search_trials(self) -> None:
         """Send each ended trial of a hyperparameter search to its own MLflow run, once."""
         fully_logged = set(self._mlflow.done)
-        for trial in self._trials:
+        for trial in self._ended_search_trials:
             if trial.name not in fully_logged and self._send_trial(trial):
                 self._mlflow.mark_done(trial.name)
 
@@ -312,13 +320,13 @@ class Tracker:
 
         def create() -> None:
             """Create the child run, unless an earlier attempt that seemed to fail created it."""
-            if self._sender.has_failed("child run", key):
+            if self._sender.has_failed("entry", key):
                 # The earlier call may have created the run, and only its answer was lost.
                 self._mlflow.find_children()
             if key not in self._mlflow.ids:
                 self._mlflow.create(key, name, self._tags | tags)
 
-        return self._send("child run", key, create)
+        return self._send("entry", key, create)
 
     def _send_params(self, key: str, params: dict[str, str]) -> bool:
         """Send parameters to the MLflow run `key`, and return whether MLflow has them."""
