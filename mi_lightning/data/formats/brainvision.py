@@ -39,9 +39,10 @@ def _scaling(raw: Any) -> Scaling:
     """Return the factors that convert MNE's values of a BrainVision file to microvolts.
 
     MNE returns every voltage in volts, whatever unit the file stores. So dividing by `mne_gain`,
-    which is 1e-6, gives microvolts. MNE does not scale other channels, such as triggers.
+    which is 1e-6, gives microvolts. No further factor is needed, so `microvolts_per_unit` is 1. MNE
+    does not scale other channels, such as triggers.
     """
-    # The file's units only show which channels are voltages. Any other unit gives NaN here.
+    # `microvolts_in` gives NaN for a unit that is not a voltage.
     unit_factors = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
     is_voltage = ~np.isnan(unit_factors)
     return Scaling(mne_gain=np.where(is_voltage, 1e-6, 1), microvolts_per_unit=1.0)

@@ -127,21 +127,21 @@ def estimate_rate(times: np.ndarray) -> float | None:
         The rate in Hz, or None if the time stamps jump too often or hardly advance.
     """
     steps = np.diff(times)  # A step is the time from one time stamp to the next.
-    gapless = steps[abs(steps) <= GAP_SECONDS]
-    has_too_many_gaps = len(gapless) < 0.9 * len(steps)
-    if has_too_many_gaps or gapless.sum() <= 0:
+    steps_without_gaps = steps[abs(steps) <= GAP_SECONDS]
+    has_too_many_gaps = len(steps_without_gaps) < 0.9 * len(steps)
+    if has_too_many_gaps or steps_without_gaps.sum() <= 0:
         return None
     hardly_advances = np.mean(steps != 0) < 0.02
     if hardly_advances:
         return None
-    median = np.median(gapless)
-    typical = gapless[abs(gapless - median) < 0.5 * median]
-    # If nearly all steps are alike, a long step is a lost row and is ignored. But a wireless
-    # headset sends packets of several samples at once. Its steps are uneven, and all of them count.
-    are_steps_alike = len(typical) > 0.9 * len(gapless)
-    counted = typical if are_steps_alike else gapless
-    measured = 1 / counted.mean()
-    # If this is no common rate, measure from packet to packet. If that fails too, keep 4 digits.
+    median = np.median(steps_without_gaps)
+    steps_near_median = steps_without_gaps[abs(steps_without_gaps - median) < 0.5 * median]
+    # If nearly all steps are alike, the few others are faults, such as one lost row. They are left
+    # out. But a wireless headset sends samples in bursts, so all of its uneven steps are averaged.
+    are_steps_alike = len(steps_near_median) > 0.9 * len(steps_without_gaps)
+    steps_to_average = steps_near_median if are_steps_alike else steps_without_gaps
+    measured = 1 / steps_to_average.mean()
+    # If this is no common rate, try timing whole bursts (packets). Otherwise keep 4 digits.
     return _common_rate(measured) or _common_rate(_packet_rate(times)) or float(f"{measured:.4g}")
 
 
@@ -186,13 +186,16 @@ def find_dropouts(times: np.ndarray, sfreq: float) -> list[int]:
     """
     delays = times - np.arange(len(times)) / sfreq
     steps = np.diff(times)
-    margin = max(round(2 * sfreq), 1)
+    # Compare the smallest delay in the 2 s before a long step with the smallest one after it.
+    window_samples = max(round(2 * sfreq), 1)
     dropouts: list[int] = []
     for row in (np.flatnonzero(steps > GAP_SECONDS) + 1).tolist():
         previous = dropouts[-1] if dropouts else 0
-        before = delays[max(row - margin, previous) : row]
-        after = delays[row : row + margin + round(steps[row - 1] * sfreq)]
-        if len(after) >= margin and after.min() - before.min() > GAP_SECONDS:
+        before = delays[max(row - window_samples, previous) : row]
+        # Delayed samples arrive in a burst, so look past as many samples as fit in the long step.
+        n_possibly_delayed = round(steps[row - 1] * sfreq)
+        after = delays[row : row + window_samples + n_possibly_delayed]
+        if len(after) >= window_samples and after.min() - before.min() > GAP_SECONDS:
             dropouts.append(row)
     return dropouts
 

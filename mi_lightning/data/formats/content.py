@@ -163,9 +163,9 @@ class Content:
 def key_for_role(config: Files, role: str) -> str:
     """Return the name of the setting with which the user chooses a file's signal, labels and so on.
 
-    For example, the `role` "signal" returns "variables.signal", which means
-    `data.variables.signal`. The labels have two equivalent settings, so "labels" returns
-    "label_column" if that one is set in `config`, the data settings.
+    `role` says what is chosen. For "signal", the result is "variables.signal": the setting
+    `data.variables.signal` names the file's variable or column that holds the signal. The labels
+    have two equivalent settings. For "labels", the result is "label_column" if the user set that.
     """
     return "label_column" if role == "labels" and config.label_column else f"variables.{role}"
 
@@ -251,14 +251,17 @@ def constant_spans(values: np.ndarray, breaks: Iterable[int] = ()) -> list[tuple
     Returns:
         The label and the rows of each span, in order.
     """
-    value_codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    # Number the distinct values, so that each is converted to text only once.
+    value_of_row, distinct = pd.factorize(values, use_na_sentinel=False)
     texts = np.array([as_text(value) for value in distinct], dtype=object)
-    label_codes = pd.factorize(np.array([text.casefold() for text in texts], dtype=object))[0]
-    first_spellings = texts[np.unique(label_codes, return_index=True)[1]]
-    codes = label_codes[value_codes]
-    changes = np.flatnonzero(np.diff(codes)) + 1
-    edges = sorted({0, *changes.tolist(), *breaks, len(codes)})
-    return [(first_spellings[codes[start]], slice(start, end)) for start, end in pairwise(edges)]
+    # Number the labels. Values that differ only in case get the same number.
+    label_of_value = pd.factorize(np.array([text.casefold() for text in texts], dtype=object))[0]
+    _, first_value_of_label = np.unique(label_of_value, return_index=True)
+    spellings = texts[first_value_of_label]
+    label_of_row = label_of_value[value_of_row]
+    changes = np.flatnonzero(np.diff(label_of_row)) + 1
+    edges = sorted({0, *changes.tolist(), *breaks, len(label_of_row)})
+    return [(spellings[label_of_row[start]], slice(start, end)) for start, end in pairwise(edges)]
 
 
 def column_markers(values: np.ndarray, sfreq: float, breaks: Iterable[int] = ()) -> list[Marker]:

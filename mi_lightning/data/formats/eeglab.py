@@ -24,7 +24,7 @@ def read(path: Path, config: Files) -> list[Content]:
         A list with the one recording, which is continuous or cut into epochs.
     """
     mat.check_size(path)
-    # MNE opens the file. `units` is the function that says how to undo MNE's conversion to volts.
+    # MNE reads the file in volts. `units` gives the factors that restore the stored microvolts.
     content = content_of(path, config, open_file=_open, units=scaling_of_microvolt_file)
     is_continuous = content.signal.ndim == 2
     if is_continuous:
@@ -68,9 +68,10 @@ def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
 def _with_event_codes_from_config(markers: list[Marker], config: Files) -> list[Marker]:
     """Replace the numeric codes that MNE invents for the markers with those in `data.events`.
 
-    An EEGLAB file stores only event names, so MNE's codes differ from file to file. With
-    `data.events={left:1}`, the code 1 could then select the wrong event. After this function, only
-    the markers called `left` have the code "1". A marker's codes are stored in its `aliases`.
+    The setting `data.events={left:1}` makes the class `left` from the markers with the code 1. But
+    an EEGLAB file stores only event names, and MNE numbers them differently in each file. So this
+    function gives the code "1" to the markers called `left`, and to no others. A marker's codes are
+    stored in its `aliases`.
     """
     codes_by_name = {
         label.casefold(): tuple(entry for entry in entries if entry.isdigit())

@@ -109,25 +109,25 @@ def _count_nested_values(variable: bytes, byte_order: str, n_values: int, path: 
         element_type, size = struct.unpack_from(f"{byte_order}II", variable, position)
         position += _TAG_BYTES
         if element_type == _MATRIX and size >= _MIN_MATRIX_BYTES:
-            # The four numbers are the flags, an unused value, and the shape's type and size.
-            flags, _, _, shape_bytes = struct.unpack_from(
+            flags, _unused, _shape_type, shape_bytes = struct.unpack_from(
                 f"{byte_order}4I", variable, position + _FLAGS_OFFSET
             )
             matrix_class = flags & _CLASS_MASK
             if matrix_class in _CONTAINERS:
-                if matrix_class in (_CELL, _STRUCT, _OBJECT):
+                if matrix_class in (_CELL, _STRUCT, _OBJECT):  # These are arrays of values.
                     n_axes = shape_bytes // 4
                     shape_format = f"{byte_order}{n_axes}I"
                     shape = struct.unpack_from(shape_format, variable, position + _SHAPE_OFFSET)
                     n_values += prod(shape)
-                else:
+                else:  # Any other container, such as a function handle, counts as one value.
                     n_values += 1
                 container_ends.append(position + size)
                 check_nesting(len(container_ends), n_values, path)
                 continue  # Go on inside the container, instead of skipping it.
         # Data of up to 4 bytes can be packed into the tag itself, so nothing follows to skip. The
         # format shows this by a value other than 0 in the upper 16 bits of the type.
-        has_data_in_tag = element_type >> 16 != 0
+        upper_16_bits = element_type >> 16
+        has_data_in_tag = upper_16_bits != 0
         if not has_data_in_tag:
             position += (size + 7) // 8 * 8  # Elements are padded to a multiple of 8 bytes.
     return n_values

@@ -37,10 +37,9 @@ def read(path: Path, config: Files) -> list[Content]:
     open_file = partial(mne.io.read_raw_cnt, data_format=sample_type)
     content = content_of(path, config, open_file=open_file, units=scaling_of_microvolt_file)
     content.notes.append(
-        "the size of a sample (int16 or int32) is normally computed from the file's size and the "
-        "number of samples. That failed, because the header has a wrong number of samples. The "
-        f"values look like {sample_type}, so they are read as {sample_type}. Check that the signal "
-        "looks like EEG."
+        "the header has a wrong number of samples, so it does not show whether the values are "
+        f"stored as int16 or int32. They look like {sample_type}, so they are read as "
+        f"{sample_type}. Check that the signal looks like EEG."
     )
     return [content]
 

@@ -55,14 +55,15 @@ def onsets_in_seconds(
     stated_unit = next((unit for unit, form in _UNIT_IN_NAME.items() if form.search(name)), None)
     timestamps = content.timestamps
     if timestamps is not None and stated_unit != "samples":
-        # If the clock counts from 1970, one side may be in seconds and the other in milliseconds.
+        # Times since 1970 may be in seconds in the onsets but in milliseconds in the time stamps,
+        # or the reverse.
         factors = (1, 1e3, 1e-3) if timestamps[0] > 1e9 else (1,)
         for factor in factors:
             if _are_timestamps(factor * onsets, name, timestamps, duration):
                 content.notes.append(
-                    f"the onsets in '{name}' are read as times on the same clock as the signal's "
-                    "time stamps. If they count from the start of the signal instead, set "
-                    "data.onset_unit to s, ms or samples."
+                    f"the onsets in '{name}' seem to be clock times, so they are matched to the "
+                    "signal's time stamps. If they count from the start of the signal instead, set "
+                    "data.onset_unit to s, ms or samples. That setting turns off the matching."
                 )
                 return _match_to_timestamps(factor * onsets, timestamps, sfreq)
 
@@ -75,6 +76,7 @@ def onsets_in_seconds(
             "so that they count from the start of the signal, and set data.onset_unit to s, ms or "
             "samples."
         )
+    # No note is needed where a standard defines the unit, as BIDS does for `onset` in seconds.
     if (name, unit) not in _STANDARD_NAMES:
         in_words = {
             "s": "seconds",
@@ -90,9 +92,11 @@ def onsets_in_seconds(
 
 def _likely_units(onsets: np.ndarray, name: str) -> list[str]:
     """Return the possible units of `onsets`, the likeliest first, when `name` includes no unit."""
-    # EEGLAB's latencies are samples, although they can have fractions.
-    has_fractions = np.any(onsets % 1) and "latency" not in name.lower()
-    if re.search("(?i)time", name) or has_fractions:
+    # Seconds are always tried first. Milliseconds come before samples if the values seem to be
+    # times: the name says so, or they have fractions. EEGLAB's "latency" is an exception, because
+    # it counts samples and can still have fractions.
+    fractions_suggest_times = np.any(onsets % 1) and "latency" not in name.lower()
+    if re.search("(?i)time", name) or fractions_suggest_times:
         return ["s", "ms", "samples"]
     return ["s", "samples", "ms"]
 

@@ -62,17 +62,21 @@ def scaling_of_volt_file(data: Any) -> Scaling:
 
 
 def scaling_of_microvolt_file(data: Any) -> Scaling:
-    """Return the factors that relate a file's stored microvolts to the values that MNE returns.
+    """Return the conversion factors for a file that stores microvolts. `data` is a Raw or Epochs.
 
-    MNE multiplies the stored numbers by `mne_gain`. That is 1e-6, which gives volts, except in stim
-    channels. `microvolts_per_unit` is 1, because a stored 1 is 1 µV. `data` is a Raw or an Epochs.
+    - `mne_gain` converts a stored number to MNE's value. It is 1e-6 (to volts), or 1 for triggers.
+    - `microvolts_per_unit` converts a stored number to µV, so it is 1.
     """
     is_stim = np.equal(data.get_channel_types(), "stim")
     return Scaling(mne_gain=np.where(is_stim, 1, 1e-6), microvolts_per_unit=1.0)
 
 
 def scaling_from_header(raw: Any) -> Scaling:
-    """Return the scaling of a file, such as EDF, whose header states a unit for each channel."""
+    """Return two factors for each channel of a file, such as EDF, whose header states the units.
+
+    A stored number times `mne_gain` is MNE's value. The same number times `microvolts_per_unit` is
+    in µV. Both are needed, because MNE's value is not in volts if MNE does not know the unit.
+    """
     # MNE has no public way to get the gains or the header's units, so private fields are read.
     gain = np.asarray(raw._raw_extras[0]["units"], float)
     # MNE converts to volts, so its gain shows the unit: a gain of 1e-3 means millivolts.
@@ -111,10 +115,11 @@ def content_of(
         n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
         n_bytes = 8.0 * len(data.ch_names) * n_samples
         stays_on_disk = is_raw and n_bytes > on_disk.PART_BYTES
-        bytes_in_memory = 8.0 * n_samples if stays_on_disk else n_bytes
+        bytes_per_channel = 8.0 * n_samples  # A float64 has 8 bytes.
+        bytes_in_memory = bytes_per_channel if stays_on_disk else n_bytes
         memory.require(memory.WORKING_COPIES * bytes_in_memory, str(path))
         # MNE multiplied the stored numbers by `gain`, usually to get volts. That is undone below.
-        # `microvolts_per_unit` is only kept, so that a later step can convert them to µV.
+        # A later step multiplies the signal by `microvolts_per_unit` to get µV.
         gain, microvolts_per_unit = units(data)
         content = Content(
             signal=_signal_on_disk(data, gain, path) if stays_on_disk else data.get_data(),
@@ -228,14 +233,17 @@ def _use_current_source_density_as_eeg(content: Content) -> None:
 
 
 def _is_resampled(raw: Any, row: int) -> bool:
-    """Return whether MNE upsampled the channel at index `row`, which distorts trigger pulses.
+    """Return whether MNE upsampled the channel at index `row` in a way that distorts its pulses.
 
     In an EDF or GDF file, MNE upsamples the slower channels to the rate of the fastest one.
     """
-    header = raw._raw_extras[0]
+    header = raw._raw_extras[0]  # MNE has no public way to get each channel's own rate.
+    # Only EDF-like headers have "max_samp". MNE keeps the pulses of its stim channels intact.
     if "max_samp" not in header or row in header["stim_channel_idxs"]:
         return False
-    return bool(header["n_samps"][header["sel"][row]] < header["max_samp"])
+    index_in_file = header["sel"][row]
+    # These count the samples per data block, for this channel and for the fastest one.
+    return bool(header["n_samps"][index_in_file] < header["max_samp"])
 
 
 def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files) -> None:

@@ -9,7 +9,7 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import MAX_PULSE_SECONDS, Content, Marker, column_markers
 from mi_lightning.errors import format_list
 
-_PORT_CODES = 256  # Most triggers come through a port with eight lines.
+_N_8_BIT_CODES = 256  # Most triggers come through a port with eight lines.
 _GDF_TRIAL_START = 768  # GDF's cue codes are this plus 1 to 4.
 _MAX_GLITCH_SAMPLES = 2
 
@@ -33,7 +33,8 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
         `data.label_column`, where 0 may be a class.
     """
     sfreq = content.sfreq or 1.0
-    # A span is a series of equal samples. The resting level may change, so each span has its own.
+    # Split the channel into spans of equal samples. `span_levels` has the resting level to remove
+    # from each span, because that level may change during the recording.
     _, span_codes, span_lengths = _run_length_encode(codes)
     span_levels = _resting_level_per_span(span_codes, span_lengths, sfreq)
     has_level = span_levels != 0
@@ -59,7 +60,7 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
             "done."
         )
     markers = column_markers(codes, sfreq)
-    if config.variable_for("labels"):
+    if config.variable_for("labels"):  # This is `data.label_column` or `data.variables.labels`.
         return markers
     return [marker for marker in markers if marker.text != "0"]
 
@@ -90,8 +91,8 @@ def _resting_level_per_span(values: np.ndarray, lengths: np.ndarray, sfreq: floa
     rest_indices = np.where(is_at_rest, np.arange(len(values)), first_rest_index)
     latest_rest_indices = np.maximum.accumulate(rest_indices)
     levels = values[latest_rest_indices]
-    # A pulse only switches on more bits: 257 contains the level 256. A code such as 3 does not, so
-    # nothing is subtracted from it.
+    # Subtract the level only from a code that has all of the level's bits set. For example, 257
+    # (binary 1 0000 0001) has the bit of 256 (1 0000 0000), but 3 (0 0000 0011) does not.
     contains_level = _has_all_bits(values, levels)
     return np.where(contains_level, levels, 0)
 
@@ -102,14 +103,19 @@ def _has_all_bits(codes: np.ndarray, bits: np.ndarray) -> np.ndarray:
 
 
 def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> set[int]:
-    """Return the values, including 0, that a trigger channel has while no trigger is sent.
+    """Return the idle values ("resting levels") of a trigger channel. They always include 0.
 
-    `values` and `lengths` describe the channel's spans of equal samples. A channel that rests at
-    256 and sends the code 1 shows 256, 257, 256. This pattern is not enough, because labels that
-    last for a whole trial can form it too, as in 1, 3, 1. So one of these must also be true:
+    A trigger channel stays at an idle value, jumps to a code, and comes back: 256, 257, 256. But a
+    channel of class labels can look the same: 1, 3, 1. So the value around such a jump counts as
+    idle only in two cases:
 
-    - The level is a multiple of 256. Trigger codes usually have 8 bits, so it cannot be a code.
-    - Short pulses with at least two different codes start from the level.
+    - It is a multiple of 256. Event codes are usually below 256, so it is not a code.
+    - The channel stays at it for long, and makes short jumps from it to at least two other values.
+
+    Args:
+        values: The channel's samples without repeats. The samples 0, 0, 5, 0 give [0, 5, 0].
+        lengths: How many samples each of `values` lasts. In the example, this is [2, 1, 1].
+        sfreq: The sampling rate in Hz.
     """
     before, current, after = values[:-2], values[1:-1], values[2:]
     short_pulse_codes_by_level = defaultdict(set)
@@ -122,7 +128,7 @@ def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> se
         if pulse_length < MAX_PULSE_SECONDS * sfreq < level_length:
             short_pulse_codes_by_level[level].add(current[index])
         # 768 is a multiple of 256, but in GDF's codes it is a real event: the start of a trial.
-        cannot_be_code = level % _PORT_CODES == 0 and level != _GDF_TRIAL_START
+        cannot_be_code = level % _N_8_BIT_CODES == 0 and level != _GDF_TRIAL_START
         if cannot_be_code or len(short_pulse_codes_by_level[level]) > 1:
             levels.add(level)
     return levels

@@ -183,7 +183,8 @@ def _restore_gaps_in_time_stamps(stream: Stream, path: Path) -> None:
     unsmoothed, _ = pyxdf.load_xdf(path, select_streams=stream_id, dejitter_timestamps=False)
     times = unsmoothed[0]["time_stamps"]
     dropouts = find_dropouts(times, _nominal_rate(stream))
-    # What seemed to be a loss may have been a reset of the sender's clock, which pyxdf corrects.
+    # The caller saw a jump in the raw time stamps. If it is gone now, it was only a reset of the
+    # sender's clock, which pyxdf has corrected.
     if not dropouts:
         return
     spans = np.split(times, dropouts)  # These are views, so `times` changes with them.
@@ -192,7 +193,9 @@ def _restore_gaps_in_time_stamps(stream: Stream, path: Path) -> None:
             rows = np.arange(len(span))
             span[:] = np.polyval(np.polyfit(rows, span, 1), rows)
     stream["time_stamps"] = times
-    stream["info"]["effective_srate"] = (len(times) - len(spans)) / sum(map(np.ptp, spans))
+    n_steps = len(times) - len(spans)  # A span of n samples has n - 1 steps.
+    seconds_without_gaps = sum(np.ptp(span) for span in spans)
+    stream["info"]["effective_srate"] = n_steps / seconds_without_gaps
 
 
 def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stream:
@@ -219,9 +222,13 @@ def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stre
         matching = [s for s in candidates if requested <= _normalised_channel_names(s)]
         if len(matching) == 1:
             return matching[0]
-        how_many = "Several of them have" if matching else "None of them has"
-        problem += f" {how_many} all the channels in data.channels."
-    raise UserError(f"{problem} To choose, set data.channels to channels that only one stream has.")
+        if matching:
+            problem += " Several of these streams have all the channels in data.channels."
+        else:
+            problem += " None of these streams has all the channels in data.channels."
+    raise UserError(
+        f"{problem} To choose a stream, set data.channels to channels that only that stream has."
+    )
 
 
 def _xml_text(node: Any, key: str) -> str:

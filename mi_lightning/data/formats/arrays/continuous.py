@@ -52,9 +52,10 @@ def fill_continuous(recording: ArrayRecording, content: Content) -> None:
         time_is_first = len(signal) > signal.shape[1]
     content.signal = signal.T if time_is_first else signal
     add_timestamps(recording, content)
-    has_label_row = _extract_clock_and_trigger_rows(recording, content)
-    if not has_label_row:
+    markers_came_from_channel = _extract_clock_and_trigger_rows(recording, content)
+    if not markers_came_from_channel:
         _add_events(recording, content)
+    # EEGLAB writes the marker "boundary" where the signal is interrupted.
     content.gaps = [marker.onset for marker in content.markers if marker.text == "boundary"]
 
 
@@ -63,6 +64,10 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
 
     Some programs, such as Simulink and BrainFlow, save times and triggers as if they were channels.
     They become the time stamps and the markers, unless another variable already provides those.
+
+    Args:
+        recording: The file's raw variables and the data settings.
+        content: The result that is being filled. Its signal is shaped (channel, time).
 
     Returns:
         Whether the markers were read from one of the channels.
@@ -88,7 +93,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
         label_rows = [row for row, name in enumerate(names) if name == labels_name]
     for row in label_rows:
         content.markers = column_markers(signal[row], content.effective_sfreq(recording.config))
-        # Record that the setting had an effect. `data.label_column` is another name for it.
+        # This prevents a report that `data.variables.labels` or `data.label_column` had no effect.
         content.used_settings.add("variables.labels")
         content.notes.append(
             f"the labels are read from channel {names[row]}. To use another channel, set "
@@ -152,20 +157,22 @@ def _add_events(recording: ArrayRecording, content: Content) -> None:
             _add_unlabelled_markers(name, onsets, recording, content)
         return
 
-    # No candidate fits the signal. This is no error if it was only guessed from its values.
+    # No candidate fits the signal. That is an error only if a variable is named like labels.
     is_named_like_labels = bool(recording.candidate_names("labels"))
     if is_named_like_labels:
         name, labels = label_candidates[0]
         raise UserError(
             f"{recording.path}: the labels '{name}' have the shape {labels.shape}, which does not "
             f"fit a continuous signal of shape {content.signal.shape}. So the time of each label "
-            "is unknown. Follow the one line that describes your file:\n"
+            "is unknown. Choose the case that describes your file:\n"
             "- If another variable has the times of the cues, set data.variables.onsets to its "
             "name.\n"
-            "- If each row is a channel, with all trials joined end to end, set "
-            "'data.axes=[channel,trial,time]' to cut the rows into trials.\n"
-            "- If each row is a trial, with all channels joined end to end, set "
-            "'data.axes=[trial,channel,time]' and list the channels in data.channels.\n"
+            "- If the matrix is really trials of equal length, data.axes can cut it into three "
+            "axes:\n"
+            "  - For one row per channel (all trials joined end to end), set "
+            "'data.axes=[channel,trial,time]'.\n"
+            "  - For one row per trial, set 'data.axes=[trial,channel,time]' and list the channels "
+            "in data.channels. A row must hold one whole channel after another.\n"
             "- Otherwise, save the labels again as a table with one row for each cue and two "
             "columns: the cue's sample number and its code. One label for each sample also works."
         )
@@ -177,12 +184,13 @@ def _try_label_variables(
     recording: ArrayRecording,
     content: Content,
 ) -> bool:
-    """Set `content.markers` from the first of `label_candidates` that fits the signal.
+    """Set `content.markers` from the first usable label variable, and return whether one was.
 
-    Each candidate is a variable's name and its values. The result is False if none fits.
+    Each of `label_candidates` is a variable's name and its values. A variable is usable if each of
+    its labels can be given a time in the signal.
     """
     for index, (name, values) in enumerate(label_candidates):
-        # The functions below look up this choice, so it is made before it is known to fit.
+        # Record the variable as the labels now, because the functions below read that record.
         recording.use_variable_for("labels", name, content)
         if _try_adding_markers(name, values, onset_candidates, recording, content):
             return True
@@ -193,7 +201,7 @@ def _try_label_variables(
             seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
             content.markers = [Marker(as_texts(values)[0], onset=0.0, duration=seconds)]
             return True
-        del recording.chosen_variables["labels"]  # The variable does not fit, so undo the choice.
+        del recording.chosen_variables["labels"]  # The variable is unusable, so undo the record.
     return False
 
 
@@ -244,8 +252,12 @@ def _try_adding_markers(
 ) -> bool:
     """Try to set `content.markers` from the variable `name`, and return whether that succeeded.
 
-    Three layouts of `values` are accepted: a label for each sample, a label for each onset in one
-    of `onset_candidates`, or a table with a row for each event.
+    These layouts of `values` are tried in turn:
+
+    1. A label for each sample.
+    2. A one-hot label for each sample.
+    3. A label for each onset in one of `onset_candidates`.
+    4. A table with a row for each event.
     """
     n_times, sfreq = content.signal.shape[-1], content.effective_sfreq(recording.config)
     if values.shape == (n_times,):
@@ -261,13 +273,14 @@ def _try_adding_markers(
         )
         return True
 
+    # Onsets match if there is one for each label. One-hot labels may lie along either axis.
     label_shape = np.atleast_1d(values).shape
     matching_onsets = [
         (onsets_name, onsets)
         for onsets_name, onsets in onset_candidates
         if onsets_name != name and len(onsets) in label_shape
     ]
-    # Many values that are all different are not class codes.
+    # The values can be class codes only if there are few of them, or if some value repeats.
     if matching_onsets and (values.size <= _MAX_LABELS_WITHOUT_REPEAT or _has_repeats(values)):
         # Prefer onsets from the same MATLAB struct, such as `mrk.pos` for the labels `mrk.y`.
         struct_name, _, _ = name.rpartition(".")
@@ -328,9 +341,10 @@ def _place_markers(
     ]
     if _TRIAL_START_NAME.search(name):
         content.notes.append(
-            f"time 0 of each trial is taken from '{name}', which may mark the start of a trial and "
-            "not its cue. For example, in files from the BNCI database the cue comes 2 or 3 s "
-            "later. If your cue is later too, set data.tmin to that delay in seconds."
+            f"time 0 of each trial is taken from the file's variable '{name}'. That variable may "
+            "mark the start of a trial and not its cue. For example, in files from the BNCI "
+            "database the cue comes 2 or 3 s later. If your cue is later too, set data.tmin to "
+            "that delay in seconds."
         )
 
 

@@ -136,10 +136,10 @@ def _find_id_vector(role: str, recording: ArrayRecording, content: Content) -> l
 
 
 def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
-    """Return the vectors of `recording` that were not used for anything yet, by their names.
+    """Return, by name, the file's 1-D variables that are not used as labels, times and so on.
 
-    Class names, flags for rejected trials, and the internal fields of EEGLAB and FieldTrip are
-    excluded.
+    The caller searches them for each trial's subject or group. Class names, flags for rejected
+    trials, and the internal fields of EEGLAB and FieldTrip are excluded.
 
     Raises:
         UserError: If a variable seems to contain the trials' subjects or groups, but was saved with
@@ -171,15 +171,16 @@ def unfold_trials(recording: ArrayRecording, content: Content) -> np.ndarray:
 
     Returns:
         The signal with the three axes of `data.axes`, in that order. The signal is returned
-        unchanged if `data.axes` is not trial, channel and time in some order, or if the sizes do
-        not fit.
+        unchanged if `data.axes` is not trial, channel and time in some order, if the file may give
+        the times of its events, or if the sizes do not fit.
     """
     signal, axes = recording.signal, list(recording.config.axes or ())
     candidates = recording.label_candidates()
     if set(axes) != set(_AXES) or not candidates:
         return signal
     _, labels = candidates[0]
-    # Events with times belong to a continuous signal. A matrix of labels may include such times.
+    # If the file gives event times, the signal is continuous and must not be reshaped. Such times
+    # may be a variable of their own, or a column beside the labels.
     may_have_event_times = labels.ndim > 1 or recording.candidate_names("onsets")
     if may_have_event_times:
         return signal
@@ -330,12 +331,13 @@ def _stack_trial_list(recording: ArrayRecording, content: Content) -> None:
             f"{recording.path}: the trials of '{recording.signal_name}' differ in their number of "
             "channels. Save the same channels for every trial."
         )
-    start_samples = [0.0] * len(trials)  # These count from each trial's time 0.
+    # Where each trial starts: -50 means 50 samples before its time 0.
+    start_samples = [0.0] * len(trials)
     for name in recording.candidate_names("time"):
         times = recording.variables[name]
         if isinstance(times, list) and list(map(np.size, times)) == [t.shape[1] for t in trials]:
             start_samples = [trial_start_in_samples(trial_times) for trial_times in times]
-            recording.use_variable_for("time", name, content)
+            recording.use_variable_for("time", name, content)  # Adds it to `chosen_variables`.
             content.timestamps = times[0]
             break
     add_measured_rate(recording, content)
@@ -406,9 +408,9 @@ def _set_trial_start_from_timestamps(
 ) -> None:
     """Set `content.trial_start_seconds` to a trial's first time stamp, if that is plausible.
 
-    The setting `data.tmin` is the time after the cue from which the user wants each trial. Time
-    stamps that start after both the cue and that time probably do not count from the cue. They are
-    ignored, with a note.
+    Time stamps are normally 0 at the cue, so a first stamp of -0.5 s means 0.5 s before the cue.
+    But if the first stamp is later than both 0 and `data.tmin` (the start that the user wants),
+    their 0 is probably not the cue. Then they are ignored, with a note.
     """
     sfreq = content.effective_sfreq(recording.config)
     start_seconds = trial_start_in_samples(timestamps) / sfreq
@@ -419,16 +421,18 @@ def _set_trial_start_from_timestamps(
         content.trial_start_seconds = start_seconds
         return
     content.notes.append(
-        f"the time stamps in '{recording.chosen_variables['time']}' start at {start_seconds:g} s, "
-        f"but data.tmin asks for samples from {recording.config.tmin:g} s. So the time stamps are "
-        "ignored, and time 0 is the first sample of each trial. If the time stamps do count from "
-        f"the cue, set data.tmin to {start_seconds:g} or later."
+        "the cue is assumed to be at the first sample of each trial. Normally the cue is where the "
+        f"time stamps in '{recording.chosen_variables['time']}' are 0. But they only start at "
+        f"{start_seconds:g} s, so the trials would lack the start that data.tmin asks for "
+        f"({recording.config.tmin:g} s). If time stamp 0 really is the cue, set data.tmin to "
+        f"{start_seconds:g} or later."
     )
 
 
 def _is_tmin_or_xmin(name: str) -> bool:
     """Return whether `name` is `tmin` or `xmin`, as MNE and EEGLAB call a trial's start time."""
-    # The usual names of that time are ranked from the likeliest, and these two come first.
+    # `name_rank` also accepts forms such as `EEG.xmin` and `t_min`. It returns the name's position
+    # in a list of usual names, which begins with `tmin` and `xmin`.
     tmin_rank, xmin_rank = 0, 1
     return name_rank(name, "trial_start") in (tmin_rank, xmin_rank)
 
@@ -456,19 +460,21 @@ def _note_ignored_timing(recording: ArrayRecording, content: Content) -> None:
         if is_numeric(values) and values.size in (1, 2) and _TIMING_NAME.search(name)
     ]
     if ignored:
+        variables = "a variable" if len(ignored) == 1 else "variables"
+        verb = "is" if len(ignored) == 1 else "are"
         content.notes.append(
-            "time 0 is the first sample of each trial. These variables may describe the timing, "
-            f"but they are not used: {format_list(ignored, 5)}. If the cue comes later, set "
-            "data.tmin to the seconds from the first sample to the cue."
+            f"time 0 is the first sample of each trial. The file has {variables} that may describe "
+            f"the timing, but {verb} not used: {format_list(ignored, 5)}. If the cue comes later, "
+            "set data.tmin to the seconds from the first sample to the cue."
         )
 
 
 def _add_labels(recording: ArrayRecording, content: Content) -> None:
     """Set `content.markers` to one marker for each trial, which holds that trial's label.
 
-    The variables that may be labels are tried in turn, until one fits the trials. A variable fits
-    if it has a label for each trial, or if it lists EEGLAB events whose latencies (times in
-    samples) show which trial each event is in.
+    `recording` holds the file's raw variables. Those that may be labels are tried in turn, until
+    one fits the trials. A variable fits if it has a label for each trial, or if it lists EEGLAB
+    events whose latencies (times in samples) show which trial each event is in.
     """
     n_trials, _, n_times = content.signal.shape
     candidates = recording.label_candidates()
@@ -499,7 +505,8 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
     # A signal with a name such as `left_hand` needs no labels, because its name is the label.
     if not candidates or recording.signal_name_is_label:
         return
-    # No candidate fits the trials. This is no error if it was only guessed from its values.
+    # No candidate fits the trials. That is an error if the user chose a variable, or if one is
+    # named like labels. A candidate whose values merely look like labels is dropped silently.
     is_named_like_labels = bool(recording.candidate_names("labels"))
     if is_named_like_labels:
         name, values = candidates[0]

@@ -51,11 +51,13 @@ def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -
         config: The data settings, which may choose variables and describe the axes.
 
     Returns:
-        A `Content` for each signal in the file, and for each subject, session and run in a signal.
+        A `Content` for each signal in the file. If a signal's trials come from several subjects,
+        sessions or runs, each of those gets its own `Content`.
 
     Raises:
         NotARecording: If no variable is a signal.
     """
+    # Names that start with `epochs_metadata.` are vectors with a value for each trial.
     metadata, others = {}, {}
     for name, value in variables.items():
         if name.startswith(METADATA_PREFIX):
@@ -74,8 +76,9 @@ def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -
 def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) -> list[Content]:
     """Convert one signal to a `Content`: the signal with its channels, rate, unit and labels.
 
-    If the signal is already cut into trials, there is one `Content` for each subject, session and
-    EEG run. `metadata` contains extra vectors with a value for each trial.
+    `recording` holds the raw signal and the file's other variables, which are interpreted here. If
+    the signal is already cut into trials, there is one `Content` for each subject, session and EEG
+    run. `metadata` contains extra vectors with a value for each trial.
     """
     # `used_settings` collects the settings that had an effect, so that unused ones can be reported.
     content = Content(signal=np.empty(0), used_settings={"variables.signal"})
@@ -94,17 +97,17 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
         ids_per_trial = fill_trials(recording, content)
     _check_channel_count(recording, content)
 
-    if recording.signal_name_is_label:
+    if recording.signal_name_is_label:  # Such as `left_hand`.
         _label_by_signal_name(recording, content)
     else:
-        _name_after_signal(recording, content)
+        _set_recording_name(recording, content)
     _apply_bci_competition_defaults(recording, content)
     _note_chosen_variables(recording, content)
     _note_missing_labels(recording, content)
     _note_ignored_bad_trial_flags(recording, content)
     if content.signal.ndim == 2:
         return [content]
-    # A vector that nothing has used so far may still identify the trials' subjects or groups.
+    # A 1-D variable that is still unused may identify the trials' subjects or groups.
     content.metadata = unused_vectors(recording) | metadata
     return split_by_ids(content, ids_per_trial, recording.path, recording.config)
 
@@ -128,12 +131,12 @@ def _check_channel_count(recording: ArrayRecording, content: Content) -> None:
         content.microvolts = np.nan
 
 
-def _name_after_signal(recording: ArrayRecording, content: Content) -> None:
+def _set_recording_name(recording: ArrayRecording, content: Content) -> None:
     """Name the recording after the words in which its signal's name differs from the other signals.
 
     For example, the signals `X_train` and `X_test` give the recordings `train` and `test`.
     """
-    content.name_in_file = "_".join(recording.unshared_name_words)
+    content.name_in_file = "_".join(recording.distinguishing_words)
 
 
 def _n_signal_axes(recording: ArrayRecording) -> int:
@@ -167,12 +170,16 @@ def _note_missing_labels(recording: ArrayRecording, content: Content) -> None:
     if not unused or content.markers:
         return
     if len(unused) == 1:
-        advice = f"The variable {unused[0]} is not used. If it contains the labels"
+        advice = (
+            f"The variable {unused[0]} is not used. If it contains the labels, set "
+            "data.variables.labels to its name."
+        )
     else:
-        names = format_list(unused, 12)
-        advice = f"The variables {names} are not used. If one of them contains the labels"
-    note = f"no labels were found in the file. {advice}, set data.variables.labels to its name."
-    content.notes.append(NoteOnUnusedData(note))
+        advice = (
+            f"The variables {format_list(unused, 12)} are not used. If one of them contains the "
+            "labels, set data.variables.labels to its name."
+        )
+    content.notes.append(NoteOnUnusedData(f"no labels were found in the file. {advice}"))
 
 
 def _note_ignored_bad_trial_flags(recording: ArrayRecording, content: Content) -> None:
@@ -275,7 +282,7 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
     cues = [marker for marker in content.markers if marker.text != "0"]  # Code 0 means no event.
     has_several_classes = len({cue.text for cue in cues}) > 1
     if has_several_classes:  # So the signal's name is not a label after all.
-        _name_after_signal(recording, content)
+        _set_recording_name(recording, content)
         return
     marker = _marker_from_variable_name(recording.signal_name)
     if content.signal.ndim == 3:
@@ -285,10 +292,10 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
     else:
         seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
         content.markers = [marker._replace(onset=0.0, duration=seconds)]
-    # The class is now the label, so the name keeps only words such as `train` or `test`. For
-    # example, the signals `left_train` and `left_test` give the recordings `train` and `test`.
+    # The class is now the label, so the recording's name keeps only words such as `train` or
+    # `test`. For example, the signals `left_train` and `left_test` give `train` and `test`.
     content.name_in_file = "_".join(
-        word for word in recording.unshared_name_words if word in TRAIN_TEST_WORDS
+        word for word in recording.distinguishing_words if word in TRAIN_TEST_WORDS
     )
 
 

@@ -67,7 +67,7 @@ def find_recordings(
     signals, were_guessed = _choose_signals(variables, arrays, path, config)
     recordings = _pair_with_variables(signals, variables, path, config)
     others = [name for name in variables if name not in signals]
-    # If the user chose the labels `test.y`, for example, the signal `train.x` is dropped.
+    # If the config names a variable of labels, keep only the signals that those labels describe.
     recordings = _keep_signals_of_requested_labels(recordings, others)
     if not config.variable_for("signal"):
         # A file may have the same EEG twice, such as raw and cleaned. Only one version is read.
@@ -79,10 +79,12 @@ def find_recordings(
     unread = [n for n in arrays if _total_size(variables[n]) > min_size and n not in read]
     notes = []
     if unread:
-        notes.append(
-            f"these arrays are not read: {format_list(unread, 8)}. To read one of them as the "
-            "signal, set data.variables.signal to its name."
-        )
+        names = format_list(map(repr, unread), 8)
+        if len(unread) == 1:
+            advice = f"the array {names} is not read. To read it as the signal"
+        else:
+            advice = f"the arrays {names} are not read. To read one of them as the signal"
+        notes.append(f"{advice}, set data.variables.signal to its name.")
     return [run for recording in recordings for run in _split_into_runs(recording)], notes
 
 
@@ -95,14 +97,18 @@ def _pair_with_variables(
     """
     common_words = set.intersection(*(set(split_words(name)) for name in signals))
     # For the signals `X_train` and `X_test`, these words are ("train",) and ("test",).
-    unshared_name_words = {
+    distinguishing_words_by_signal = {
         name: tuple(word for word in split_words(name) if word not in common_words)
         for name in signals
     }
     # A tag is a word that says which signal a variable is for, such as `train` in `y_train`. Words
     # that only mean "signal", such as `eeg`, are not tags.
-    all_tags = TRAIN_TEST_WORDS.union(*unshared_name_words.values()) - _SIGNAL_WORDS
-    others = {name: value for name, value in variables.items() if name not in unshared_name_words}
+    all_tags = TRAIN_TEST_WORDS.union(*distinguishing_words_by_signal.values()) - _SIGNAL_WORDS
+    others = {
+        name: value
+        for name, value in variables.items()
+        if name not in distinguishing_words_by_signal
+    }
     tags_by_variable = {name: set(split_words(name)) & all_tags for name in others}
     # A rate or a list of channels that the user named serves every signal.
     shared_names = (config.variable_for("sfreq"), config.variable_for("channels"))
@@ -116,10 +122,10 @@ def _pair_with_variables(
             for name, value in others.items()
             if name in shared_names or tags_by_variable[name].issubset(signal_words)
         }
-        # The name is a label if the signals differ in words such as `left` and `right`, or if it
-        # contains a name from `data.events`.
-        own_words = unshared_name_words[signal_name]
-        differs_by_label = len(signals) > 1 and _suggests_class(" ".join(own_words), config)
+        # A signal's name may state the class of all its trials, as `eeg_left` does beside
+        # `eeg_right`. A name that contains a class name from `data.events` does so too.
+        own_words = distinguishing_words_by_signal[signal_name]
+        differs_by_class_word = len(signals) > 1 and _suggests_class(" ".join(own_words), config)
         contains_event_name = bool(_event_names_in(signal_name, config))
         recording = ArrayRecording(
             signal_name=signal_name,
@@ -127,8 +133,8 @@ def _pair_with_variables(
             variables=own_variables,
             path=path,
             config=config,
-            unshared_name_words=own_words,
-            signal_name_is_label=differs_by_label or contains_event_name,
+            distinguishing_words=own_words,
+            signal_name_is_label=differs_by_class_word or contains_event_name,
         )
         recordings.append(recording)
     return recordings
@@ -139,8 +145,9 @@ def _keep_signals_of_requested_labels(
 ) -> list[ArrayRecording]:
     """If the user chose a variable of labels, drop the recordings that it does not belong to.
 
-    For example, `data.label_column=test.y` keeps the signal `test.x`, and drops `train.x`. If that
-    setting is not one of `variable_names`, all recordings are kept.
+    The user chooses with `data.variables.labels`, or with its other name `data.label_column`. For
+    example, `test.y` keeps the signal `test.x`, and drops `train.x`. If the choice is not one of
+    `variable_names`, all recordings are kept.
     """
     requested = (recordings[0].config.variable_for("labels") or "").lower()
     labels_name = next((name for name in variable_names if name.lower() == requested), None)
@@ -151,10 +158,10 @@ def _keep_signals_of_requested_labels(
     if not kept:
         signals = format_list(repr(recording.signal_name) for recording in recordings)
         raise UserError(
-            f"{recordings[0].path}: you chose the variable '{labels_name}' as the labels. But "
-            f"judging by the names, '{labels_name}' does not contain the labels of {signals}, "
-            "which would be read as the signal. Choose a signal and labels that belong together, "
-            "with data.variables.signal and data.variables.labels."
+            f"{recordings[0].path}: you chose the variable '{labels_name}' as the labels, but its "
+            f"name suggests that it does not contain the labels of {signals}. No other array was "
+            "selected as the signal. Choose a signal and labels that belong together, with "
+            "data.variables.signal and data.variables.labels."
         )
     return kept
 
@@ -249,9 +256,10 @@ def _choose_signals(
 def _arrays_named_like_signals(arrays: list[str]) -> list[str]:
     """Return the names in `arrays` that most clearly mean a signal, such as `data` or `eeg`.
 
-    A less usual name for a signal is included too if it contains a word such as `train` or `test`.
+    Only the most usual of the names are returned, so `data` wins over `samples`. The exception is a
+    name with a word such as `train` or `test`: `samples_test` is returned beside `data`.
     """
-    # Numbers and words such as `train` are ignored, so that `eeg_train_2` matches like `eeg`.
+    # A lower rank is a more usual name. `eeg_train_2` gets the same rank as `eeg`.
     numbers = {word for name in arrays for word in split_words(name) if word.isdigit()}
     ranks = {}
     for name in arrays:
@@ -361,8 +369,9 @@ def _drop_duplicates(recordings: list[ArrayRecording], were_guessed: bool) -> li
                 "read several arrays, use a pattern with *, as in 'data.variables.signal=run*'."
             )
     distinct = list(kept.values())
-    if len(distinct) == 1:  # A single signal needs no words that tell it apart from others.
-        return [replace(distinct[0], unshared_name_words=())]
+    if len(distinct) == 1:
+        # Words such as `raw` in `eeg_raw` told the signals apart. A single signal needs none.
+        return [replace(distinct[0], distinguishing_words=())]
     return distinct
 
 
@@ -373,10 +382,10 @@ def _duplicate_key(recording: ArrayRecording) -> tuple[str, ...]:
     gets ("test",). The key has the words of the name that identify a subject, session, run,
     train/test part or class. If the name has none, the signal's labels are the key.
     """
-    words = recording.unshared_name_words  # Words that are in every signal's name are left out.
+    words = recording.distinguishing_words  # Words that are in every signal's name are left out.
     id_words = tuple(word for word in words if word in _ID_WORDS or word.isdigit())
     if recording.signal_name_is_label:  # `eeg_left` and `eeg_right` must get different keys.
-        # `data.events` shows which words are the label. If it lists none of them, all are kept.
+        # Use the class names from the config that occur in the name. If none does, use `words`.
         label_words = _event_names_in(recording.signal_name, recording.config) or words
         return (*id_words, *label_words)
     if id_words:
@@ -395,18 +404,18 @@ def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
         yield recording
         return
     n_matrices = len(recording.signal)
-    # These variables are lists with one item for each matrix of the signal.
-    parallel_lists = {
+    lists_with_item_per_matrix = {
         name: values
         for name, values in recording.variables.items()
         if isinstance(values, list) and len(values) == n_matrices
     }
     event_names = recording.candidate_names("labels") + recording.candidate_names("onsets")
-    # A variable such as `time` is left out, because it may have a value for every sample.
+    # Find the lists of labels or onsets. The name `time` may mean onsets too, but it is left out:
+    # with a value for every sample, it would make trials look like runs with many events.
     event_lists = [
-        parallel_lists[name]
+        lists_with_item_per_matrix[name]
         for name in event_names
-        if name in parallel_lists and name not in recording.candidate_names("time")
+        if name in lists_with_item_per_matrix and name not in recording.candidate_names("time")
     ]
     has_several_events_each = event_lists and _total_size(event_lists[0]) > n_matrices
     if max(map(np.ndim, recording.signal)) == 2 and not has_several_events_each:
@@ -414,7 +423,9 @@ def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
         return
     # A list of channel names or class names may happen to be as long as the list of runs.
     lists_to_split = {
-        name: values for name, values in parallel_lists.items() if not _is_list_of_names(values)
+        name: values
+        for name, values in lists_with_item_per_matrix.items()
+        if not _is_list_of_names(values)
     }
     for index, signal in enumerate(recording.signal):
         if _total_size(signal):
@@ -425,7 +436,7 @@ def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
                 signal=signal,
                 variables=recording.variables | variables_of_run,
                 # The run's number becomes a part of the recording's name, as in `train_2`.
-                unshared_name_words=(*recording.unshared_name_words, run_number),
+                distinguishing_words=(*recording.distinguishing_words, run_number),
                 chosen_variables={},  # Each run chooses its own variables for labels and so on.
             )
 

@@ -75,9 +75,10 @@ def split_by_ids(
                     f"{origin}: '{name}' has no value for trial {trial}, so that trial's {role} is "
                     "unknown. Add the missing value."
                 )
-    # The setting that chooses the vector of groups is called `data.variables.trial`.
+
+    # Find the groups. Their role is called "trial", after the longer trial that windows come from.
     group_vector = take_vector("trial", [_GROUP_NAME, _TRIAL_NAME])
-    has_labels = bool(content.markers)  # A trial's marker stores its label and its group.
+    has_labels = bool(content.markers)  # A group is stored beside a label, so it needs one.
     if group_vector and has_labels:
         name, group_ids = group_vector
         _add_groups(content, name, group_ids, ids, config)
@@ -92,6 +93,8 @@ def split_by_ids(
             "split."
         )
         content.notes.append(NoteOnUnusedData(note))
+
+    # Make one recording for each combination of subject, session and run.
     if not ids:
         return [content]
     return [
@@ -126,8 +129,11 @@ def is_meant_per_trial(values: np.ndarray, n_trials: int) -> bool:
     """Return whether the vector `values` was probably meant to have one value for each trial.
 
     A vector of the wrong length can also give True, so that the caller can report the mistake. For
-    example, with 6 trials, [1, 1, 1, 2, 2] seems to lack one value. But [1, 2] has no repeats, so
-    it is more likely a plain list of the subjects. A vector of equal values always gives False.
+    example, take subject numbers in a file of 6 trials:
+
+    - [1, 1, 1, 2, 2] gives True. It seems to lack one value.
+    - [1, 2] gives False. It has no repeats, so it probably lists each subject once.
+    - [1, 1, 1, 1, 1, 1] gives False, because equal values do not tell any trials apart.
     """
     n_distinct = len(pd.unique(values))
     has_repeats = n_distinct < len(values)
@@ -176,7 +182,11 @@ def _find_vector(
 
 
 def _add_groups(
-    content: Content, name: str, group_ids: list[str], ids: dict[str, list[str]], config: Files
+    content: Content,
+    name: str,
+    group_ids: list[str],
+    recording_ids: dict[str, list[str]],
+    config: Files,
 ) -> None:
     """Set `Marker.group`, so that related trials are never divided between training and testing.
 
@@ -187,15 +197,16 @@ def _add_groups(
         content: The trials. Their markers are changed, and notes for the user are added.
         name: The variable that `group_ids` comes from, such as `groups` or `trial_id`.
         group_ids: A value for each trial. Trials of one session with equal values form a group.
-        ids: Each trial's subject, session and run, as far as they are known.
+        recording_ids: Each trial's subject, session and run, as far as they are known.
         config: The data settings.
     """
     labels = [marker.text for marker in content.markers]
-    id_columns = {field: ids.get(field, "") for field in ID_FIELDS}
+    id_columns = {field: recording_ids.get(field, "") for field in ID_FIELDS}
     table = pd.DataFrame({**id_columns, "value": group_ids, "label": labels})
     table = table[table["value"] != ""]
     keys = ["subject", "session", "value"]
-    # A variable such as `trial_id` may just number the trials, unless the user chose it.
+    # A variable such as `trial_id` may be a plain counter, and not a group number. But if the user
+    # named it in `data.variables.trial`, it is trusted to give the groups.
     is_named_like_trial = _TRIAL_NAME.fullmatch(_normalise_name(name))
     may_be_counter = is_named_like_trial and not config.variable_for("trial")
     if may_be_counter:
@@ -203,9 +214,9 @@ def _add_groups(
         if _is_restarting_counter(table):
             content.notes.append(
                 f"the variable '{name}' seems to be a counter that sometimes restarts, as in 1, 2, "
-                "3, 1, 2. So trials with the same number are treated as independent. If they were "
-                "really cut from the same piece of EEG, they must stay together in a train/test "
-                f"split. In that case, set data.variables.trial to the name '{name}'."
+                "3, 1, 2. So trials with the same number are treated as independent. If they are "
+                "really windows of one longer trial, they must stay together in a train/test "
+                f"split. To keep them together, add 'data.variables.trial={name}'."
             )
             return
     groups = table.groupby(keys, sort=False)
@@ -213,9 +224,9 @@ def _add_groups(
         return
     if groups.ngroups == table.groupby(["subject", "session"]).ngroups:
         content.notes.append(
-            f"the variable '{name}' is ignored, because it has only one value in each session. So "
-            "it does not show which trials of a session must stay together in a train/test split. "
-            "Nothing needs to be done."
+            f"the variable '{name}' was checked for groups of related trials, such as windows of "
+            "one longer trial, which must stay together in a train/test split. It has only one "
+            "value in each session, so it is ignored. Nothing needs to be done."
         )
         return
     for row, group in groups.ngroup().items():
@@ -228,12 +239,12 @@ def _add_groups(
     some_value_spans_recordings = (n_ids_per_value > 1).any(axis=None)
     if some_value_spans_recordings and not may_be_counter:
         content.notes.append(
-            f"the variable '{name}' gives the same group number to trials of several runs, "
-            "sessions or subjects. A protocol that tests on whole runs, sessions or subjects does "
-            "not keep those trials together. This is harmless if the numbering just starts again "
-            "in each recording. But if those trials overlap in time, the same EEG can be in the "
-            "training and the test set, and the score may be too high. In that case, correct the "
-            "file, so that overlapping trials have the same subject, session and run."
+            f"the variable '{name}' marks groups of related trials, but some group numbers occur "
+            "in several runs, sessions or subjects. This is harmless if the numbering just starts "
+            "again in each recording. It is harmful if those trials overlap in time: a test on "
+            "whole runs, sessions or subjects can then have the same EEG in the training and the "
+            "test set, so the score may be too high. In that case, correct the file, so that "
+            "overlapping trials have the same subject, session and run."
         )
 
 
@@ -244,7 +255,8 @@ def _is_restarting_counter(table: pd.DataFrame) -> bool:
     number for two reasons:
 
     - A counter restarted, as in 1, 2, 3, 1, 2. The rows are unrelated, and the result is True.
-    - The rows are windows of one long trial, as in 1, 1, 2, 2. The result is False.
+    - The rows are windows of one long trial. The result is False. The numbers may be 1, 1, 2, 2.
+      They may also be 1, 2, 3, 1, 2, 3, if every trial's first window is stored first.
 
     Treating windows as unrelated would leak training data into the test set. So the result is False
     whenever the rows could be windows.
@@ -256,8 +268,8 @@ def _is_restarting_counter(table: pd.DataFrame) -> bool:
     # First sign of windows: the rows with one number all have the same label.
     n_labels_per_number = table.groupby(same_number)["label"].nunique()
     each_number_has_one_label = (n_labels_per_number <= 1).all()
-    # Second sign: every pair of number and label, such as (1, left) and (1, right), has equally
-    # many rows. Each pair may then be a long trial, if each class has its own numbering.
+    # Each class may number its own trials, so that "left 1" and "right 1" are different trials.
+    # Second sign of windows: all such trials have the same number of rows.
     n_rows_per_pair = table.groupby([*same_number, "label"]).size()
     pairs_have_equal_sizes = n_rows_per_pair.nunique() <= 1
     could_be_windows = each_number_has_one_label or pairs_have_equal_sizes

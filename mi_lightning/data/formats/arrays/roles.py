@@ -160,7 +160,7 @@ class ArrayRecording:
         variables: The other variables that may belong to this signal, by name.
         path: The file.
         config: The data settings.
-        unshared_name_words: The words of `signal_name` that not all signals in the file share.
+        distinguishing_words: The words of `signal_name` that not all signals in the file share.
             For `X_train` beside `X_test`, this is ("train",).
         signal_name_is_label: Whether the signal has a name such as `left_hand`, which is then the
             label of all its trials.
@@ -172,7 +172,7 @@ class ArrayRecording:
     variables: dict[str, Any]
     path: Path
     config: Files
-    unshared_name_words: tuple[str, ...] = ()
+    distinguishing_words: tuple[str, ...] = ()
     signal_name_is_label: bool = False
     chosen_variables: dict[str, str] = field(default_factory=dict)
 
@@ -192,15 +192,15 @@ class ArrayRecording:
             return [self._requested_variable(role, requested)]
         # Some words only say which signal a variable is for, as in `y_train` or `y_run2`. They are
         # ignored, so that those names match like `y`.
-        ignored_words = TRAIN_TEST_WORDS | set(self.unshared_name_words)
-        # Names may be nested. `event.labels` describes events, so it cannot be the channel names.
-        # `channels.labels` describes channels, so it cannot be anything else.
-        wrong_topic = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
+        ignored_words = TRAIN_TEST_WORDS | set(self.distinguishing_words)
+        # When looking for channel names, exclude names about events, such as `event.labels`. For
+        # any other role, exclude names about channels, such as `channels.labels`.
+        excluded_names = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
         ranks = {}
         for name in self.variables:
             is_used = name in self.chosen_variables.values()
             is_processing_log = _TOOLBOX_HISTORY_FIELD.search(name)  # Such as EEGLAB's `etc.*`.
-            if is_used or is_processing_log or wrong_topic.search(name):
+            if is_used or is_processing_log or excluded_names.search(name):
                 continue
             rank = name_rank(name, role, ignored_words)
             if rank is not None:
@@ -247,10 +247,10 @@ class ArrayRecording:
             return found_by_name
         if self.signal_name_is_label:  # A signal called `left_hand` needs no labels.
             return []
+        # `candidates_for` skips unusable variables, such as empty ones. `candidate_names` does not.
         for name in self.candidate_names("labels"):
             if not _is_named_like_count(name):  # A count, such as `n_classes`, is never the labels.
-                # This variable was meant as the labels, but is unusable (empty, say). A guess at
-                # another variable would probably be wrong.
+                # This variable was meant as the labels, so a guess at another is probably wrong.
                 return []
         return self._guess_labels_from_values()
 
@@ -307,7 +307,7 @@ class ArrayRecording:
             # If `train.y` and `test.y` both match, the signal `train.x` gets `train.y`.
             return min(in_structs, key=self._name_distance_from_signal)
         names = list(self.variables)
-        # This looks for the same requested name, and raises an error if the file lacks it.
+        # `index_for_role` reads `requested` from the config again, and raises if the file lacks it.
         return names[index_for_role(self.config, role, names, self.path, "variable")]
 
     def _only_lists_classes(self, name: str, values: np.ndarray) -> bool:
@@ -320,11 +320,12 @@ class ArrayRecording:
         return suggests_role(name, "classes") and len(np.unique(values)) == values.size
 
     def _name_distance_from_signal(self, name: str) -> tuple[bool, int]:
-        """Return a sort key that is smaller for a variable that more likely belongs to the signal.
+        """Return a sort key that puts first the variables that most likely describe this signal.
 
         The fields of a struct called `event` or `events` come first. Then come the names that share
-        the most words with the signal's name, as `y_train` does with `X_train`.
+        the most words with the signal's name: for `X_train`, `y_train` comes before `y`.
         """
         signal_words = set(split_words(self.signal_name)) - {"data", "eeg"}
         n_shared = len(signal_words & set(split_words(name)))
-        return not EVENT_FIELD.search(name), -n_shared
+        is_outside_event_struct = not EVENT_FIELD.search(name)  # False sorts before True.
+        return is_outside_event_struct, -n_shared

@@ -181,6 +181,7 @@ def find_signal_columns(
         return _requested_signal_columns(frame, free, requested, path)
     if table.has_header:
         return [index for index in free if _is_signal(frame.iloc[:, index], path)]
+    # An OpenBCI file with no header has a sample counter first, and then its EEG channels.
     n_channels = _openbci_channel_count(table)
     if 0 < n_channels < frame.shape[1] and _is_counter(frame.iloc[:, 0]):
         channels = [index for index in range(1, n_channels + 1) if index in free]
@@ -310,8 +311,9 @@ def _is_saturated(column: pd.Series) -> bool:
 def _looks_like_labels(column: pd.Series) -> bool:
     """Return whether a column looks like labels.
 
-    It must contain only a few different words or whole numbers. These must recur, and must change
-    in under 10% of the rows.
+    It must contain only a few different words or whole numbers. Some value must come back after
+    another, and the value must change in under 10% of the rows. A column that mostly stays at one
+    large number does not count, because it may be EEG from a saturated amplifier.
     """
     if column.dtype.kind in "fiu":
         values = column.fillna(0).to_numpy()
@@ -321,7 +323,9 @@ def _looks_like_labels(column: pd.Series) -> bool:
         values = column.fillna("").to_numpy()
     n_changes = int(np.sum(values[1:] != values[:-1]))
     n_distinct = len(pd.unique(values))
-    return 1 < n_distinct <= min(n_changes, _MAX_LABEL_CODES) and n_changes < 0.1 * len(values)
+    some_value_comes_back = n_distinct <= n_changes  # A, B, A has two values and two changes.
+    changes_rarely = n_changes < 0.1 * len(values)
+    return 1 < n_distinct <= _MAX_LABEL_CODES and some_value_comes_back and changes_rarely
 
 
 def _columns_before_accelerometer(frame: pd.DataFrame, indices: list[int]) -> list[int]:
@@ -341,7 +345,7 @@ def _columns_before_accelerometer(frame: pd.DataFrame, indices: list[int]) -> li
         ratio = np.median(step_sizes[:first]) / step_sizes[axes].max()
         # Channels of one EEG have similar scales. A ratio outside this range means another sensor.
         scales_are_similar = 0.01 < ratio < 20
-        # A ratio above 5 also does, if the earlier columns are too large to be accelerations.
+        # A ratio above 5 is enough if the earlier columns are too large to be accelerations.
         earlier_are_larger = ratio > 5 and peaks[:first].min() > _MAX_ACCELERATION_G
         is_another_sensor = not scales_are_similar or earlier_are_larger
         if could_be_in_g and is_another_sensor:

@@ -161,8 +161,10 @@ def _separator_and_typical_rows(lines: list[str]) -> tuple[str, list[list[str]]]
     """
     body = [line for line in lines if not line.lstrip().startswith(_COMMENT_STARTS)]
     n_bytes = max(sum(map(len, body)), 1)
-    n_sampled = int(np.clip(_SAMPLE_BYTES * len(body) / n_bytes, 4, 200))
-    sample = body[len(body) // 4 :: max(len(body) // n_sampled, 1)]
+    n_lines_in_budget = _SAMPLE_BYTES * len(body) / n_bytes  # Fewer lines fit if they are long.
+    n_sampled = int(np.clip(n_lines_in_budget, a_min=4, a_max=200))
+    first_line, step = len(body) // 4, max(len(body) // n_sampled, 1)
+    sample = body[first_line::step]
     separator = max(_SEPARATORS, key=lambda sep: sum(_count_numbers(line, sep) for line in sample))
     rows = [_split_cells(line, separator) for line in sample]
     usual_length = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
@@ -180,6 +182,7 @@ def _normalise_rows(
     """
     intact, damaged = {}, []
     for number, line in rows:
+        # Skip comments. A cell such as #N/A also starts with #, but its line is a data row.
         if line.lstrip().startswith(_COMMENT_STARTS) and not _SPREADSHEET_ERROR.match(line):
             continue
         n_cells = line.count(separator) + 1
@@ -443,7 +446,9 @@ def _refuse_short_header(
 ) -> None:
     """Raise an error if `rows[index]` looks like a header with fewer than `width` titles."""
     n_titles = len(_split_cells(rows[index][1], separator))
+    # A line with half as many cells or fewer is probably a remark, and not a header.
     if width / 2 < n_titles < width:
+        # Report the first line with that many cells, because the header may be further up.
         number = next(n for n, line in rows if len(_split_cells(line, separator)) == n_titles)
         raise UserError(
             f"{path}, line {number}: the header has {n_titles} names, but the rows have {width} "

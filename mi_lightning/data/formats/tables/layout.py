@@ -91,12 +91,14 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
             sfreq=float(stated_rate[1]) if stated_rate else None,
             ids=ids,
             headerless_eeg_columns=() if table.has_header else tuple(i + 1 for i in signal_columns),
-            used_settings=set(_SETTINGS_FOR_TABLES),  # Such as `axes`. They apply to every table.
+            # These settings apply to every table, so they are never reported as having no effect.
+            used_settings=set(_SETTINGS_FOR_TABLES),
             notes=table.notes + notes,
         )
         labels = None if label_column is None else rows.iloc[:, label_column].to_numpy()
         trial_numbers = None if trial_column is None else rows.iloc[:, trial_column]
         _add_trials_or_markers(content, rows.iloc[:, time_columns], labels, trial_numbers, config)
+        # The program OpenViBE writes each event's exact time in a column called "Event Date".
         if content.signal.ndim == 2 and "Event Date" in titles and content.timestamps is not None:
             _apply_openvibe_event_dates(content, rows)
         contents.append(content)
@@ -104,11 +106,10 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
 
 
 def _has_default_pandas_header(frame: pd.DataFrame) -> bool:
-    """Return whether the column titles are only pandas' default numbers: 0, 1, 2 and so on.
+    """Return whether the column titles are just numbers that pandas added, and not channel names.
 
-    The titles 0, 1, 2 could also be real channel names. But then every numbered column would be
-    EEG. If one of them is a clock or a counter, the numbers cannot be channel names, and the result
-    is True.
+    Titles such as 0, 1, 2 can be either. The sign of pandas is that a numbered column holds a clock
+    or a counter, because nobody would give such a column a channel's name.
     """
     numbered = [index for index, title in enumerate(frame) if title.isdigit()]
     n_other_columns = frame.shape[1] - len(numbered)
@@ -205,7 +206,8 @@ def _drop_event_rows(
     is_event = is_missing.all(axis=1) & has_text
     if label_column is not None:
         labels = frame.iloc[:, label_column]
-        # A row that shares its label with a neighbour is a lost sample inside a trial.
+        # A labelled row without EEG is an event only if its label differs from both neighbours'.
+        # Otherwise it is a lost sample inside a trial.
         differs_from_neighbours = (labels != labels.shift()) & (labels != labels.shift(-1))
         is_event &= labels.isna() | differs_from_neighbours
         event_labels = labels.where(is_event)  # All other rows get NaN.
@@ -281,17 +283,17 @@ def _add_trials_or_markers(
     """
     seconds = _add_rate_and_timestamps(content, time_columns, config)
     sfreq, n_rows = content.effective_sfreq(config), len(time_columns)
-    rows_with_new_number = _rows_where_value_changes(trial_numbers)
-    # Trial numbers alone start no trial if the "trials" average half a second or less. For example,
-    # the program OpenViBE writes a column `Epoch` that only numbers short blocks of samples.
-    mean_rows_per_number = n_rows / (len(rows_with_new_number) + 1)
-    numbers_are_trials = mean_rows_per_number > 0.5 * sfreq
+    trial_number_changes = _rows_where_value_changes(trial_numbers)
+    # A real trial lasts more than half a second on average. Shorter numbered blocks are no trials.
+    # For example, the column `Epoch` of the program OpenViBE only numbers short blocks of samples.
+    mean_rows_per_number = n_rows / (len(trial_number_changes) + 1)
+    numbers_mark_real_trials = mean_rows_per_number > 0.5 * sfreq
     # `starts` lists the first row of every trial except the first trial.
     if seconds is not None:
         has_labels = labels is not None
-        starts = _rows_where_time_restarts(seconds, rows_with_new_number, has_labels, sfreq)
-    elif numbers_are_trials:
-        starts = rows_with_new_number
+        starts = _rows_where_time_restarts(seconds, trial_number_changes, has_labels, sfreq)
+    elif numbers_mark_real_trials:
+        starts = trial_number_changes
     else:
         starts = []
 
@@ -304,7 +306,7 @@ def _add_trials_or_markers(
         _add_gaps(content, time_columns, seconds, sfreq)
         if labels is not None:
             # A new trial number starts a new marker, even if the label stays the same.
-            breaks = rows_with_new_number if numbers_are_trials else []
+            breaks = trial_number_changes if numbers_mark_real_trials else []
             content.markers = column_markers(labels, sfreq, breaks)
         return
 
@@ -345,8 +347,7 @@ def _count_labels_per_trial(labels: np.ndarray | None, starts: list[int]) -> lis
     if labels is not None and starts:
         for label, rows in constant_spans(labels, starts):
             trial = bisect(starts, rows.start)
-            # Each trial later gets its most common label. Empty cells add 0 to the label "", so
-            # that "" is the most common label only in a trial that has no other.
+            # Rows with no label are counted as 0, so that they never outnumber a real label.
             n_rows = rows.stop - rows.start if label else 0
             counts[trial][label] += n_rows
     return counts
@@ -356,7 +357,8 @@ def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None
     """Cut the continuous `content.signal` into a (trial, channel, time) array.
 
     `starts` lists the first row of every trial except the first trial. The trials are aligned on
-    their cue, which is where the time column is 0. Without usable times, it is their first row.
+    their cues. A trial's cue is where its time column is 0. If the table has no usable time column,
+    each trial's first row is taken as its cue.
     """
     trials = [slice(*edges) for edges in pairwise([0, *starts, content.signal.shape[-1]])]
     timestamps, content.timestamps = content.timestamps, None
@@ -365,17 +367,20 @@ def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None
     if timestamps is not None:
         stated_offsets = [clock.trial_start_in_samples(timestamps[trial]) for trial in trials]
         latest_offset = max(stated_offsets)
-        # The user wants each trial from `data.tmin` on. If a trial starts after both its cue and
-        # that time, the time column probably does not count from the cue.
-        tmin_sample = config.tmin * content.effective_sfreq(config)
+        # If a trial's times start later than both 0 and `data.tmin` (the start that the user
+        # wants), then their 0 is probably not the cue. It may be the start of the session.
+        sfreq = content.effective_sfreq(config)
+        tmin_sample = config.tmin * sfreq
         starts_after_cue = latest_offset > 0
         starts_after_tmin = latest_offset > tmin_sample + 0.5  # Half a sample allows for rounding.
         if starts_after_cue and starts_after_tmin:
+            latest_start_seconds = latest_offset / sfreq
             content.notes.append(
-                f"data.tmin asks for samples from {config.tmin:g} s, but in at least one trial the "
-                "time column starts later. So the time column is not used to find the cues, and "
-                "time 0 is the first row of every trial. If that column does count from the cue, "
-                "set data.tmin to a time that every trial contains."
+                "the cue is assumed to be at the first row of each trial. Normally the cue is "
+                "where the time column is 0. But one trial's times only start at "
+                f"{latest_start_seconds:g} s, so that trial would lack the start that data.tmin "
+                f"asks for ({config.tmin:g} s). If 0 in the time column really is the cue, set "
+                f"data.tmin to {latest_start_seconds:g} or later."
             )
         else:
             offsets = stated_offsets
@@ -471,6 +476,8 @@ def _apply_openvibe_event_dates(content: Content, frame: pd.DataFrame) -> None:
     assert content.timestamps is not None and content.sfreq
     rows, dates = [], []
     for row in np.flatnonzero(frame["Event Date"].notna()):
+        # A "date" is a time in seconds, perhaps with a decimal comma. Colons separate the times of
+        # several events in one row, as in `1.5:1.52`.
         for date in str(frame["Event Date"].iloc[row]).replace(",", ".").split(":"):
             rows.append(row)
             dates.append(float(date))

@@ -59,7 +59,7 @@ def to_one_row_per_sample(table: Table, path: Path, config: Files) -> Table:
         x = _numeric_values(frame, samples, path).reshape(len(frame), len(by_channel), -1)
         trial_info = _other_columns(frame, samples)
         return _from_trial_array(
-            table, x, list(by_channel), trial_info, path, each_file_row_is="a trial"
+            table, x, list(by_channel), trial_info, path, row_description="a trial"
         )
     return _from_numbered_columns(table, path, config)
 
@@ -104,7 +104,7 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
         transposed = pd.DataFrame(_numeric_values(frame, numbered, path).T)
         transposed.columns = [f"ch{row + 1}" for row in range(len(frame))]
         return _replace_frame(
-            table, transposed, path, each_file_row_is="a channel", has_header=False
+            table, transposed, path, row_description="a channel", has_header=False
         )
 
     # Case 4: each row is a whole trial.
@@ -122,13 +122,17 @@ def _from_trial_rows(table: Table, value_columns: list[int], path: Path, config:
     belong to which channel, so `data.channels` and `data.axes` must be set.
     """
     frame, axes, channels = table.frame, config.axes or [], list(config.channels or ())
-    label = column_for_role(table, "labels", path, config)
-    samples = [index for index in value_columns if index != label]
-    x = _numeric_values(frame, samples, path)
-    if not channels or len(samples) % len(channels) or set(axes) != {"trial", "channel", "time"}:
+    label_column = column_for_role(table, "labels", path, config)
+    sample_columns = [index for index in value_columns if index != label_column]
+    x = _numeric_values(frame, sample_columns, path)
+    if (
+        not channels
+        or len(sample_columns) % len(channels)
+        or set(axes) != {"trial", "channel", "time"}
+    ):
         raise UserError(
-            f"{path} has {len(x)} rows of {len(samples)} numbers, and its layout is unclear. If "
-            "each row is a trial, list all the channels in data.channels. Then set "
+            f"{path} has {len(x)} rows of {len(sample_columns)} numbers, and its layout is "
+            "unclear. If each row is a trial, list all the channels in data.channels. Then set "
             "'data.axes=[trial,channel,time]' if a row starts with all samples of the first "
             "channel, or 'data.axes=[trial,time,channel]' if it starts with the first sample of "
             "all channels. If each row is a channel, set 'data.axes=[channel,time]'. If each row "
@@ -138,13 +142,13 @@ def _from_trial_rows(table: Table, value_columns: list[int], path: Path, config:
         x = x.reshape(len(x), len(channels), -1)
     else:
         x = x.reshape(len(x), -1, len(channels)).swapaxes(1, 2)
-    trial_info = _other_columns(frame, samples)
-    if label is not None:
-        # The user may have chosen the labels by position, as in `data.label_column=751`. Reshaping
-        # changes the positions, so the column gets the title "751", by which it is found later.
+    trial_info = _other_columns(frame, sample_columns)
+    if label_column is not None:
+        # Later code finds the label column by the user's setting, which may be a position, as in
+        # `data.label_column=751`. Reshaping moves the column, so make that setting its title.
         requested_title = config.variable_for("labels")
-        trial_info = trial_info.rename(columns={frame.columns[label]: requested_title})
-    return _from_trial_array(table, x, channels, trial_info, path, each_file_row_is="a trial")
+        trial_info = trial_info.rename(columns={frame.columns[label_column]: requested_title})
+    return _from_trial_array(table, x, channels, trial_info, path, row_description="a trial")
 
 
 def _numeric_values(frame: pd.DataFrame, indices: list[int], path: Path) -> np.ndarray:
@@ -189,7 +193,7 @@ def _from_channel_rows(
     x = values[sorted_rows].reshape(n_trials, -1, n_times)
     if n_trials == 1:
         return _replace_frame(
-            table, pd.DataFrame(x[0].T, columns=channels), path, each_file_row_is="a channel"
+            table, pd.DataFrame(x[0].T, columns=channels), path, row_description="a channel"
         )
     first_row_of_each_trial = sorted_rows[:: len(channels)]
     trial_info = others.drop(columns=channel_title).iloc[first_row_of_each_trial]
@@ -197,7 +201,7 @@ def _from_channel_rows(
     if not table.has_header and len(trial_info.columns) > 0:
         trial_info = trial_info.iloc[:, -1:].set_axis(["label"], axis=1)
     return _from_trial_array(
-        table, x, channels, trial_info, path, each_file_row_is="one channel of a trial"
+        table, x, channels, trial_info, path, row_description="one channel of a trial"
     )
 
 
@@ -207,18 +211,24 @@ def _from_trial_array(
     channels: list[str],
     trial_info: pd.DataFrame,
     path: Path,
-    each_file_row_is: str,
+    row_description: str,
 ) -> Table:
     """Convert the (trial, channel, time) array `x` to a table with one row for each sample.
 
-    `trial_info` has a row for each trial, with values such as its label. That row is repeated for
-    each of the trial's samples. `each_file_row_is` says what a row of the file was, for messages.
+    Args:
+        table: The table as it was read from the file. The result is a copy with new rows.
+        x: The trials that were taken from `table`.
+        channels: The names of the channels of `x`.
+        trial_info: A row for each trial, with values such as its label. That row is repeated for
+            each of the trial's samples.
+        path: The file's name, for messages.
+        row_description: What one row of the file held, such as "a trial", for messages.
     """
     signals = pd.DataFrame(x.swapaxes(1, 2).reshape(-1, len(channels)), columns=channels)
     trials = np.arange(len(x)).repeat(x.shape[-1])
     repeated = {str(title): trial_info[title].to_numpy()[trials] for title in trial_info if title}
     frame = pd.concat([pd.DataFrame({"trial": trials}), signals, pd.DataFrame(repeated)], axis=1)
-    return _replace_frame(table, frame, path, each_file_row_is)
+    return _replace_frame(table, frame, path, row_description)
 
 
 def _from_long_format(table: Table, channel_column: int, value_column: int, path: Path) -> Table:
@@ -237,10 +247,10 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
     if len(set(n_rows_per_channel.values())) > 1:
         counts = (f"{name} has {n_rows}" for name, n_rows in n_rows_per_channel.items())
         raise UserError(
-            f"{path}: each row is read as one sample of the channel in the column "
-            f"'{channel_title}'. But the channels have different numbers of rows: "
-            f"{format_list(counts, 8)}. Check that this column contains only channel names, and "
-            "that every channel has a row for each sample."
+            f"{path}: each row is read as one sample of one channel, and the column "
+            f"'{channel_title}' says which channel. But the channels have different numbers of "
+            f"rows: {format_list(counts, 8)}. Check that this column contains only channel names, "
+            "and that every channel has a row for each sample."
         )
     first_channel = next(iter(by_channel.values()))
     others = _other_columns(first_channel, [channel_column, value_column]).reset_index(drop=True)
@@ -251,16 +261,16 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
         table,
         pd.concat([others, signals], axis=1),
         path,
-        each_file_row_is="one value of a single channel",
+        row_description="one value of a single channel",
     )
 
 
 def _replace_frame(
-    table: Table, frame: pd.DataFrame, path: Path, each_file_row_is: str, has_header: bool = True
+    table: Table, frame: pd.DataFrame, path: Path, row_description: str, has_header: bool = True
 ) -> Table:
     """Return a copy of `table` with the reshaped `frame`, and a note on how the file was read.
 
-    `each_file_row_is` says what one row of the file was, such as "a channel". Any damaged row is an
+    `row_description` says what one row of the file was, such as "a channel". Any damaged row is an
     error, because dropping it could lose a whole channel or trial, or shift the samples.
     """
     # A line is damaged if it has the wrong number of cells, or text where a number should be.
@@ -270,12 +280,12 @@ def _replace_frame(
         raise UserError(
             f"{path} has {len(damaged)} damaged row(s), at line {format_list(damaged, 8)}. Such a "
             "row has too few cells, too many cells, or text in place of a number. It is not "
-            f"skipped automatically, because each row of this table is {each_file_row_is}. Correct "
+            f"skipped automatically, because each row of this table is {row_description}. Correct "
             "or remove each damaged row."
         )
     frame.index += 1  # Messages show the index as a line number, which counts from 1.
     note = (
-        f"each row is read as {each_file_row_is}. If that is wrong, describe the layout in "
+        f"each row is read as {row_description}. If that is wrong, describe the layout in "
         "data.axes. For example, if each row has all channels at one time point, set "
         "'data.axes=[time,channel]'."
     )
