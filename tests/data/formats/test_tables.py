@@ -180,6 +180,16 @@ def test_the_row_numbers_that_pandas_saves_are_neither_onsets_nor_labels(lab, tm
     check("data.variables.onsets=when", events=WORDS)
 
 
+@pytest.mark.parametrize("line", ["{row},{onset},{side},", "{side},{row},{onset}"])
+def test_a_header_with_an_untitled_column_is_found(line, lab, tmp_path, check):
+    samples(lab, timestamp=STAMPS).to_csv(tmp_path / "a.csv", index=False)
+    lines = [line.format(row="", onset="onset", side="side")]
+    for row, (onset, side) in enumerate(zip(lab.onsets, lab.words, strict=True)):
+        lines.append(line.format(row=row, onset=onset, side=side))
+    (tmp_path / "a_events.csv").write_text("\n".join(lines))
+    check(events=WORDS)
+
+
 def test_dated_events_stay_on_their_samples_after_a_pause(lab, tmp_path, check):
     stamps = STAMPS + 60 * (ROWS > 1900)
     samples(lab, time=dates(stamps)).to_csv(tmp_path / "a.csv", index=False)

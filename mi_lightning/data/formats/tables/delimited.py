@@ -241,6 +241,13 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
         for row, cells in enumerate(top_rows)
         if _count_filled_cells(cells) >= n_filled_in_data_row
     )
+    # A header that has an untitled column is less full than the data, so it was just skipped.
+    # The row that was found then contains numbers, and the row above it has as many cells.
+    if header > 0 and _count_numbers(top_lines[header], separator):
+        row_above = top_rows[header - 1]
+        has_several_titles = _count_filled_cells(row_above) > 1
+        if has_several_titles and len(row_above) == len(top_rows[header]):
+            header -= 1
     titles = [title.casefold() for title in top_rows[header]]
     for number, line in rows[header + 1 :]:
         padded_cells = _split_cells(line, separator) + [""] * len(titles)
