@@ -149,7 +149,8 @@ def _describe_electrodes(shares: np.ndarray, channels: Sequence[str], order: np.
     )
     share_against = -shares[shares < 0].sum()
     if share_against > 0.5:
-        sentence += f" But {share_against:.0%} of all the evidence is against the true class."
+        share = f"{share_against:.0%}" if share_against <= 0.99 else "over 99%"
+        sentence += f" But {share} of all the evidence is against the true class."
     return sentence
 
 
