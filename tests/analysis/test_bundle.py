@@ -221,11 +221,11 @@ def test_the_reader_is_told_where_to_put_pretrained_weights(capsys, tmp_path, mo
     mi.run([*PRETRAINED, "model.pretrained=private data/weights", "run_dir=run"])
     forget()
     status, _, err = command(capsys, "bundle", "run", "--out", "study.zip")
-    assert status == 0 and "needs pretrained weights" in err and "was removed" not in err
+    assert status == 0 and "pretrained weights are not in" in err and "was removed" not in err
     assert "study_net" not in sys.modules
     files = contents("study.zip")
     assert not re.search(b"alice|private", b"".join(files.values()))
-    assert b"folder of weights at files/weights before you train" in files["README.md"]
+    assert b"folder of weights at files/weights before training" in files["README.md"]
 
     weights = shutil.move("private data/weights", tmp_path)
     training, check = become_a_stranger("study.zip", tmp_path, monkeypatch)
@@ -242,7 +242,7 @@ def test_weights_that_only_a_search_names_get_a_note_too(capsys):
     succeed(capsys, "sweep", "search.yaml", *PRETRAINED, HERE, "run_dir=search")
     succeed(capsys, "bundle", "search", "--out", "study.zip")
     readme = contents("study.zip")["README.md"].decode()
-    assert "weights lab/on-a-hub, which are not in" in readme and "weights at local" in readme
+    assert "weights lab/on-a-hub are not in" in readme and "weights at local" in readme
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -251,7 +251,7 @@ def test_the_runs_of_each_release_are_bundled_and_repeat(version, capsys, tmp_pa
     shutil.unpack_archive(Path(__file__).parents[1] / f"compatibility/version-{version}.zip")
     succeed(capsys, "bundle", "finished", "--out", "old.zip")
     files = contents("old.zip")
-    assert "lab_nets.py" in files and b"no record of the module lab_nets" in files["README.md"]
+    assert "lab_nets.py" in files and b"version of the module lab_nets" in files["README.md"]
     assert not re.search(rb"/tmp/|/lab/", b"".join(files.values()))
     training, *_, check = become_a_stranger("old.zip", tmp_path, monkeypatch)
     succeed(capsys, *training, HERE)

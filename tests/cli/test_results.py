@@ -16,7 +16,7 @@ def test_runs_with_one_eye_score_share_a_warning(tiny, tmp_path, capsys):
     printed = capsys.readouterr().out
     score = runs[0].summary["eyes"]["balanced_accuracy"]
     assert printed.count("may come from eye movements") == printed.count("movements alone") == 1
-    assert f"score {score:.1%} balanced accuracy (for eegnet, shallow)." in printed
+    assert f"reach {score:.1%} balanced accuracy (for eegnet, shallow)." in printed
     assert "± -" not in printed  # One subject has no standard deviation.
 
 

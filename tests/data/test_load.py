@@ -76,9 +76,7 @@ def test_flat_channels_are_named(eeg, save, trials_of):
 
 def test_trials_that_overrun_are_reported(tmp_path, write_csv, trials_of):
     write_csv(tmp_path / "a.csv")
-    assert "4 trial(s) last longer than the file says" in str(
-        trials_of(tmp_path, "data.tmax=5").notes
-    )
+    assert "4 trial(s) last longer than the event" in str(trials_of(tmp_path, "data.tmax=5").notes)
     assert "dropped 1 trial(s) that do not fit" in str(trials_of(tmp_path, "data.tmin=-3").notes)
     with pytest.raises(UserError, match="any trial from 0 to 4000 s after the cue"):
         trials_of(tmp_path, "data.tmax=4000")

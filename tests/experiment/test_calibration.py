@@ -66,7 +66,7 @@ def test_with_no_trials_the_decoder_is_the_pretrained_one_and_the_run_can_be_aud
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (f"{SIZE}0", "needs something to start from"),
+        (f"{SIZE}0", "must learn from other data"),
         (f"{SIZE}0 pretrain=pooled data.subjects=1", "more than one subject"),
         (f"{SIZE}4 protocol=loso", "trains on none of the tested person's trials"),
         (f"{SIZE}4 pretrain=others pretrain.calibration_trials=4", "not both"),

@@ -70,7 +70,7 @@ def test_a_classifier_leaves_out_the_cue_too():
 def test_a_run_that_can_read_slow_waves_prints_what_the_eyes_score(capsys):
     network = ["trainer.max_epochs=1", "launcher.workers=1"]
     out = command(capsys, "train", *write(eyes=10), *network)[1]
-    assert float(out.split("as slow waves at frontal channels, score ")[1].split("%")[0]) > 95
+    assert float(out.split("as slow waves at frontal channels, reach ")[1].split("%")[0]) > 95
     assert mi.run([*write(rhythm=5), *network]).summary["eyes"]["balanced_accuracy"] < 0.68
     slow_band = mi.run([*write(eyes=10), "model=tangent_space", "model.band=[1,30]"])
     assert slow_band.summary["eyes"]["balanced_accuracy"] > 0.95

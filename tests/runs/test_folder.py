@@ -115,7 +115,7 @@ def test_files_that_were_cut_short_are_made_again(train):
 def test_the_summary_says_what_chose_the_epoch(train, tiny, override, epoch):
     out = train(*tiny, "data.n_subjects=1", "protocol.val_fraction=0.3", override, "run_dir=run")
     assert Run("run").summary["selection"]["epoch"] == epoch
-    assert ("never scored them" in out) == (epoch == "last")
+    assert ("validation never ran" in out) == (epoch == "last")
 
 
 def test_noise_at_nine_to_one_stands_beside_its_chance_level(train):

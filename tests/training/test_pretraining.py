@@ -65,7 +65,7 @@ def test_an_old_decoder_whose_data_is_gone_gets_a_note(start):
 def test_fine_tuning_on_another_band_or_window_gets_a_note(start):
     new = [*start, write("new/a.npz", X[20:], Y[20:])]
     for overrides, said in {
-        "preprocess.bandpass.low=8": "fine-tunes it on bandpass (low=8.0",
+        "preprocess.bandpass.low=8": "with these steps: bandpass (low=8.0",
         "preprocess=[standard,align]": "then align",
         "data.tmin=1 data.tmax=3": "from 0 s after the cue",
     }.items():

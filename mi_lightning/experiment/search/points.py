@@ -50,8 +50,9 @@ def plan_candidate(config: Config, base_test_digest: str, context: RunContext) -
         raise UserError(
             "The hyperparameter search tried settings that change which EEG trials are tested, so "
             "their score could not be compared with the others. The usual cause is a value of "
-            "data.tmin or data.tmax, because the time window can change which trials are kept, and "
-            "how a session's trials are split. Remove that value from sweep.space. Or make a "
+            "data.tmin or data.tmax that drops some trials, or that makes trials overlap in time. "
+            "(Overlapping trials of one class must stay on the same side of the train/test split, "
+            "so the split can change.) Remove that value from sweep.space. Or make a "
             "separate run for each value, as in `mi-lightning train -m data.tmax=3,4`."
         )
     return plan

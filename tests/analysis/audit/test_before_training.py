@@ -161,10 +161,11 @@ def test_every_command_and_mlflow_say_so(tmp_path, monkeypatch, tracking_uri, ca
     np.savez("a.npz", X=x, y=run % 2 * (run < 5), run=run, sfreq=128, unit="uV")
     data = ["data=files", "data.path=a.npz", WITHIN]
     _, out, err = command(capsys, "inspect", *data, "--json")
-    assert json.loads(out)["confounds"] == ["order", "duplicates"] and "Confounded by order" in err
+    assert json.loads(out)["confounds"] == ["order", "duplicates"]
+    assert "A confound was found: the time" in err
     train = ["train", *data, "model=csp_lda", "launcher.workers=1", f"tracking.uri={tracking_uri}"]
     _, out, err = command(capsys, *train, "run_dir=run")
-    assert err.index("Confounded by duplicates") < err.index("fit(s)")
+    assert err.index("A confound was found: the decoder sees") < err.index("fit(s)")
     assert "confounded by order and duplicates" in out
     assert Run("run").summary["confounds"] == ["order", "duplicates"]
     logged = json.loads((tmp_path / "run/mlflow.json").read_text())["runs"][""]
@@ -177,4 +178,5 @@ def test_every_command_and_mlflow_say_so(tmp_path, monkeypatch, tracking_uri, ca
     assert copies["use"]["score"] == pytest.approx((others["label"] == others["predicted"]).mean())
     (tmp_path / "s.yaml").write_text("sweep: {n_trials: 1, space: {model.pairs: [1]}}")
     _, out, err = command(capsys, "sweep", "s.yaml", *train[1:], "protocol.n_splits=2")
-    assert err.index("Confounded by order") < err.index("fit(s)") and "confounded by order" in out
+    assert err.index("A confound was found: the time") < err.index("fit(s)")
+    assert "confounded by order" in out

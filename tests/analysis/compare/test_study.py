@@ -171,7 +171,7 @@ def test_two_methods_are_paired_on_all_the_subjects_that_they_share(run_of):
     assert t.iloc[1] == approx(stats.ttest_1samp([6, 3], 0).statistic)
     assert overview.tables[0].rows[0] == ["a", "78.8 ± 1.8"]
     assert (
-        "different subjects (4 for the methods 'a' and 'b'; 2 for the method 'c')"
+        "subjects (4 subjects for the methods 'a' and 'b'; 2 subjects for the method 'c')"
         in overview.cautions[0]
     )
 
@@ -274,7 +274,8 @@ def test_the_claim_follows_the_ranks_and_the_corrected_p(run_of):
     runs = [run_of(model, folder, right[model]) for folder in "xy" for model in "abc"]
     runs += [run_of("a", "z", [40]), run_of("b", "z", [0])]
     overview = opening(*runs)
-    assert "'b' beats 'a' (only in the rank test: 'a' is 4.3 points higher" in overview.conclusion
+    assert "'b' beats 'c' (by 2.5 points), and is favoured over 'a'" in overview.conclusion
+    assert "although its mean accuracy is 4.3 points below that of 'a'" in overview.conclusion
     assert any(
         "although its mean accuracy is 4.3 points below" in note for note in overview.cautions
     )

@@ -11,6 +11,7 @@ from mi_lightning.analysis.explain.attribution import DifferentiableDecoder, att
 from mi_lightning.analysis.explain.erd import load_with_baseline, measure_erd
 from mi_lightning.analysis.explain.folds import explain_fit, stability
 from mi_lightning.analysis.explain.scalp import scalp_positions
+from mi_lightning.analysis.explain.sections import _describe_electrodes
 from mi_lightning.cli import app
 from mi_lightning.config.catalog import builtin_classes
 from mi_lightning.config.compose import compose
@@ -140,3 +141,10 @@ def test_other_data_is_refused(trained, tmp_path):
         explain_fit(Run(run.run_dir), run.fits[0], 8, None, False)
     with pytest.raises(UserError, match="has no path"):
         run.held_out(run.fits[0], "elsewhere")
+
+
+def test_an_electrode_that_speaks_against_the_class_is_not_called_its_support():
+    channels, order = ["Cz", "C3", "C4"], np.arange(3)
+    mixed = _describe_electrodes(np.array([0.2, -0.3, -0.5]), channels, order)
+    assert "comes from Cz (20%)," in mixed and "80% of all the evidence is against" in mixed
+    assert "no electrode" in _describe_electrodes(np.array([0, -0.4, -0.6]), channels, order)

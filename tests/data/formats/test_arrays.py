@@ -338,7 +338,7 @@ def test_variables_that_may_matter_are_named(lab, tmp_path, trials_of):
 def test_a_cleaned_copy_is_not_pooled_with_its_original(lab, tmp_path, check):
     raw = {"X": lab.x, "y": lab.codes, "fs": 100}
     savemat(tmp_path / "a.mat", {"raw": raw, "clean": raw | {"X": lab.x / 2}})
-    assert "not read: clean.X" in str(check().notes)
+    assert "'clean.X' is not read" in str(check().notes)
 
 
 def test_short_trials_are_dropped_aloud_or_set_the_length(lab, tmp_path, trials_of):

@@ -151,7 +151,7 @@ def test_labels_in_a_struct_choose_its_signal(lab, check, tmp_path):
     train = {"x": lab.x[:4] * 2, "y": lab.codes[:4], "rate": 100}
     savemat(tmp_path / "a.mat", {"train": train, "test": {"x": lab.x, "y": lab.codes}})
     rate = "data.variables.sfreq=train.rate"
-    assert "not read: train.x" in str(check("data.label_column=test.y", rate).notes)
+    assert "'train.x' is not read" in str(check("data.label_column=test.y", rate).notes)
     with pytest.raises(UserError, match=r"does not contain the labels of 'train.x'"):
         check("data.label_column=test.y", "data.variables.signal=train.x")
 

@@ -218,7 +218,7 @@ def test_a_file_for_each_trial_and_a_list_of_them(lab, tmp_path, check):
     assert set(check(RATE, tmax="null").table["subject"]) == {"a", "b"}
     rows["subject"][3] = ""
     pd.DataFrame(rows).to_csv(tmp_path / "labels.csv", index=False)
-    assert "labels.csv has no full row for 3.csv." in str(check(RATE, tmax="null").notes)
+    assert "missing or incomplete for 3.csv." in str(check(RATE, tmax="null").notes)
 
 
 def test_a_sheet_for_each_class(lab, tmp_path, check):

@@ -120,7 +120,7 @@ def test_each_preset_is_its_step(name):
     [
         ("preprocess=[zscore,bad_channels]", "before zscore"),
         ("preprocess=[csp,reject] preprocess.reject.peak=100", "before csp"),
-        ("preprocess=reject preprocess.reject.deviations=null", "needs peak"),
+        ("preprocess=reject preprocess.reject.deviations=null", "needs a limit"),
         ("preprocess=ica preprocess.ica.eog=null preprocess.ica.ratio=null", "needs eog"),
     ],
 )
