@@ -52,8 +52,8 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
     for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
         full_name = f"{config.name} {name}" if with_name and config.name else name
         row = with_settings(base, settings | {"name": full_name})
-        # Each row must still show the warnings about the original config. These say that one
-        # command-line argument has discarded settings that an earlier argument chose.
+        # Each row must still show the warnings about the original config. These say that a
+        # later argument has discarded settings that came from `experiment=NAME`.
         row.lost_settings_notes.extend(config.lost_settings_notes)
         rows.append(row)
     return rows
