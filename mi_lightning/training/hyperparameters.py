@@ -110,7 +110,7 @@ def _model_hyperparameters(model: Any, arguments: dict[str, Any]) -> dict[str, A
 
 
 def _objective_hyperparameters(objectives: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
-    """Return all the arguments of each objective (an extra loss), by its short name."""
+    """Return all the arguments of each objective (a change to the loss), by its short name."""
     if isinstance(objectives, str):
         objectives = [objectives]
     if not isinstance(objectives, dict):

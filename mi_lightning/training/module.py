@@ -261,14 +261,14 @@ class EEGModule(LightningModule):
         return means
 
     def setup(self, stage: str) -> None:
-        """Set up the extra losses (`self.objectives`) and the class weights when a fit begins."""
+        """Set up the objectives (changes to the loss) and the class weights when a fit begins."""
         if stage == "fit":
             self.setup_from_data(self._data)
 
     def setup_from_data(self, data: EEGDataModule | None) -> None:
         """Set up the objectives and the class weights from the training trials.
 
-        An objective is an extra loss, such as the centre loss.
+        An objective changes the training loss. It may add a loss, or blend the trials (mixup).
 
         Args:
             data: The data module, or None if the Trainer uses other data loaders. If an objective
@@ -497,7 +497,7 @@ def _with_unique_names(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
 
 
 def _call_objective(objective: nn.Module, step: ForwardPass) -> tuple[Tensor, Tensor | float]:
-    """Call the module of an extra loss (an objective), and check that it returns two scalars.
+    """Call an objective (a change to the training loss), and check that it returns two scalars.
 
     Returns:
         The loss to log, and the loss to add to the total training loss. The second is usually the
