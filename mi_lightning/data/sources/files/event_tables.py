@@ -246,7 +246,7 @@ def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
 
 
 def _ambiguous_first_cells(rows: list[list[str]], full_names: list[str]) -> set[str]:
-    """Return the values in an event table's first column that occur in several kinds of event.
+    """Return the first filled cells of an event table's rows that several kinds of event share.
 
     `full_names` names each row's kind of event. For example, the rows (cue, left) and (cue, right)
     may have the names `cue/left` and `cue/right`. The result is then {"cue"}.
