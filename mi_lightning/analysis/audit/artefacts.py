@@ -123,6 +123,6 @@ def check_muscle(dataset: TrialsAndFolds, features: ProbeFeatures, eyes_move: bo
             "To remove as much muscle activity as possible, train with:", overrides
         )
     return finding.followed_by(
-        "No setting can remove more of the muscle activity. The run already filters out high "
+        "The audit has no further setting to suggest. The run already filters out high "
         "frequencies, and dropping the edge channels would leave fewer than two channels in all."
     )

@@ -101,7 +101,7 @@ def compute_features(
     """Compute band power and slow waves for each window, and average them within each trial.
 
     The slow waves (below about 4 Hz) are described by the mean voltage of each half-second segment,
-    and by the mean voltages of that segment's four quarters (`wave_shape`).
+    and by how far each quarter of the segment is from that mean (`wave_shape`).
 
     Args:
         x: The signal, as (window, channel, time). A trial that was not cut is a single window.

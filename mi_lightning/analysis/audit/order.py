@@ -215,8 +215,8 @@ def _warn_if_order_may_matter(
             "The decoder's score may be too low, or even below chance, because different EEG runs "
             "contain different classes. Slow drift makes a held-out EEG run resemble those "
             "recorded just before and after it, so the decoder may wrongly predict the classes of "
-            "those neighbouring runs. The next check shows this problem if it scores below the "
-            "shuffled labels. Its p value tests only for a score above them."
+            "those neighbouring runs. The following classifier shows this problem if it scores "
+            "lower than with shuffled labels. Its p value tests only for a higher score."
         )
         if getattr(dataset.config.protocol, "split", None) != "by_block":
             for overrides, resplit_dataset in dataset.alternative_splits("by_block"):
