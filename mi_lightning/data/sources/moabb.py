@@ -40,7 +40,7 @@ def files(config: Moabb) -> list[Path]:
 
     If these paths change, for example because the user moves MNE's data folder, the cached trials
     are not reused. If the user set `data.path`, the result is empty, because the cache already
-    watches that path.
+    notices a change of that setting.
 
     Listing the single data files would need MOABB, which is slow to import. So the cache learns of
     those later, from `Recording.files`.
