@@ -31,7 +31,7 @@ def read_compatible_recipe(name: str, user_sources: Sequence[SettingsSource]) ->
     if name == "recommended" and uses_recipe_ensemble and sets_third_member:
         log.warning(
             "You have set a key under model.members.2, the third model of the ensemble. An earlier "
-            "release of experiment=recommended had a different third model. To keep old commands "
+            "release of experiment=recommended had three other models. To keep old commands "
             "working, this run uses that earlier ensemble, which is now called "
             "experiment=recommended_v1. No action is needed."
         )

@@ -157,7 +157,8 @@ def _add_events(recording: ArrayRecording, content: Content) -> None:
             _add_unlabelled_markers(name, onsets, recording, content)
         return
 
-    # No candidate fits the signal. That is an error only if a variable is named like labels.
+    # No candidate fits the signal. That is an error if the user chose a variable, or if one is
+    # named like labels.
     is_named_like_labels = bool(recording.candidate_names("labels"))
     if is_named_like_labels:
         name, labels = label_candidates[0]

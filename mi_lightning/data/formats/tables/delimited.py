@@ -242,8 +242,8 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
         if _count_filled_cells(cells) >= n_filled_in_data_row
     )
     # A header that has an untitled column is less full than the data, so it was just skipped.
-    # The row that was found then contains numbers, and the row above it has as many cells.
-    if header > 0 and _count_numbers(top_lines[header], separator):
+    # The row that was found is then data, and the row above it has as many cells.
+    if header > 0 and _looks_like_data(top_rows[header], top_rows[header + 1 :]):
         row_above = top_rows[header - 1]
         has_several_titles = _count_filled_cells(row_above) > 1
         if has_several_titles and len(row_above) == len(top_rows[header]):
@@ -252,6 +252,18 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
     for number, line in rows[header + 1 :]:
         padded_cells = _split_cells(line, separator) + [""] * len(titles)
         yield number, dict(zip(titles, padded_cells, strict=False))
+
+
+def _looks_like_data(cells: list[str], rows_below: list[list[str]]) -> bool:
+    """Return whether a row contains a number, and has no word above a column of numbers.
+
+    A number alone is not enough, because a header can have one too, as in `onset,label,0`.
+    """
+    for cell, column in zip(cells, zip(*rows_below, strict=False), strict=False):
+        is_word = not _NUMBER.fullmatch(cell) and cell.lower() not in _MISSING
+        if is_word and _is_numeric_column(column):
+            return False
+    return any(_NUMBER.fullmatch(cell) for cell in cells)
 
 
 def _count_filled_cells(cells: list[str]) -> int:
