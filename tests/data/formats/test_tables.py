@@ -190,6 +190,11 @@ def test_a_header_with_an_untitled_column_is_found(line, lab, tmp_path, check):
     check(events=WORDS)
 
 
+def test_a_header_with_a_number_is_not_taken_for_data():
+    lines = ["Subject,S01,", "onset,label,0", "2.5,left,1", "7.5,right,1"]
+    assert dict(parse_records(lines))[3] == {"onset": "2.5", "label": "left", "0": "1"}
+
+
 def test_dated_events_stay_on_their_samples_after_a_pause(lab, tmp_path, check):
     stamps = STAMPS + 60 * (ROWS > 1900)
     samples(lab, time=dates(stamps)).to_csv(tmp_path / "a.csv", index=False)
