@@ -124,13 +124,13 @@ def _paper_comparison(run: Run, fold_result: dict[str, Any], predictions: pd.Dat
     run_json = run.about  # the contents of the file run.json
     config, data = run.config, run_json["data"]
     first_fold = run_json["folds"][0]
-    # Only a search for all folds together saves its choice as best.yaml.
+    # If one search chose the settings of all folds, every fold's config file is best.yaml.
     do_folds_share_a_search = config.sweep and run.fold_config_path(first_fold).name == "best.yaml"
     if do_folds_share_a_search:
         config = run.fold_config(first_fold).model_copy(update={"sweep": config.sweep})
-        # The search may have changed the trials' time window, so the decoder's own is used.
-        decoder_input_description = fold_result["input"]
-        data = data | decoder_input_description
+        # The search may have changed the trials' time window. The fold's result describes the
+        # trials that were really used, so its values replace those from before the search.
+        data = data | fold_result["input"]
     return compare_with_paper(config, data, predictions)
 
 

@@ -323,9 +323,9 @@ def _is_far_above_chance(scores: ProbeScores, alpha: float) -> np.ndarray:
 
     is_mean_large = gain.mean() >= min_gain.mean()
     is_mean_significant = gain.sum() > normal_quantile(1 - alpha) * np.sqrt(variance.sum())
-    # Luck is also ruled out if even the shuffled labels are predicted well. That happens when the
-    # signal drifts: labels move only among nearby trials, so a class that is common early in a
-    # session stays common there.
+    # A high score may also come from slow drift, which is not luck either. Say that one class is
+    # common early in a session. Shuffling labels among nearby trials keeps it common there, so the
+    # drift predicts the shuffled labels too. So a high score on those labels shows drift.
     shuffled_gain = np.mean(shuffled_accuracy - chance)
     is_caused_by_drift = shuffled_gain >= _DRIFT_MARGIN * min_gain.mean()
     if is_mean_large and (is_mean_significant or is_caused_by_drift):
