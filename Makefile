@@ -8,9 +8,10 @@ train: setup
 	@$(BIN)/python train.py
 
 # Many tests start Python anew. Where it may not write bytecode, each would compile the package.
+# Some tests mostly wait for a server, so three processes keep two cores busy.
 test: setup
 	$(BIN)/python -m compileall -q mi_lightning
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 quick: setup
 	$(BIN)/python -m compileall -q mi_lightning

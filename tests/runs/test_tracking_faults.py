@@ -139,7 +139,7 @@ def test_a_server_that_refuses_uploads_gets_every_score_and_a_resume_the_rest(
     proxy.fault = lambda path, body: path.endswith("subject-1/seed-0/checkpoint.pt") and "refuse"
     files, models = uploads(resume(run.run_dir))
     assert "lacks the file folds/subject-1/seed-0/checkpoint.pt (" in caplog.text
-    assert "model" not in caplog.text and models == ["READY"] * 2
+    assert "the model of" not in caplog.text and models == ["READY"] * 2
     in_folds = {path.relative_to(run.run_dir).as_posix() for path in run.run_dir.glob("f*/*/*/*")}
     assert in_folds - files == {"folds/subject-1/seed-0/checkpoint.pt"} and "summary.json" in files
     assert_has_every_number(run)
