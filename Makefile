@@ -2,16 +2,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 IS_NEW_ENOUGH := import sys; assert sys.version_info >= (3, 11)
 
-.PHONY: train test quick test-gpu lint docs setup braindecode
+SERVER_TESTS := tests/experiment/test_cluster.py tests/analysis/test_mlflow_ui.py
+
+.PHONY: train test test-servers quick test-gpu lint docs setup braindecode
 
 train: setup
 	@$(BIN)/python train.py
 
 # Many tests start Python anew. Where it may not write bytecode, each would compile the package.
-# Some tests mostly wait for a server, so three processes keep two cores busy.
 test: setup
 	$(BIN)/python -m compileall -q mi_lightning
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(TESTS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(SERVER_TESTS:%=--ignore=%) $(TESTS)
+
+# These tests need Slurm, PostgreSQL or a browser, and mostly wait for them.
+test-servers: setup
+	MI_TEST_SLOW=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(SERVER_TESTS)
 
 quick: setup
 	$(BIN)/python -m compileall -q mi_lightning

@@ -23,20 +23,6 @@ QUICK = (
     "training/test_honesty", "test_docs",
 )  # fmt: skip
 
-# These files take longest, in this order. Started last, they would leave the other cores idle.
-LONGEST = (
-    "test_docs.py", "test_cluster.py", "test_search.py", "test_released.py", "test_mlflow_ui.py",
-    "test_lsl.py", "test_compiling.py", "test_resume.py", "test_lightning.py", "test_processes.py",
-    "test_starting_point.py", "test_networks.py", "test_recipes.py", "test_tracking_faults.py",
-    "test_online.py", "test_extending.py", "test_tracking.py", "test_export.py",
-)  # fmt: skip
-
-
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
-    place = {name: index for index, name in enumerate(LONGEST)}
-    items.sort(key=lambda item: place.get(item.path.name, len(LONGEST)))
-
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="Run only the fast test files.")
